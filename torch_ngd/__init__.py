@@ -1,0 +1,37 @@
+"""Full-rank Gaussian variational inference by natural gradient descent.
+
+`torch_ngd.pyro`, `torch_ngd.sparse` and `torch_ngd.plot` need their extras, and are imported separately.
+"""
+
+from . import geometry
+from ._core.errors import (
+    CheckpointError,
+    ConvergenceWarning,
+    ImproperPosteriorError,
+    NonFiniteError,
+    PerformanceWarning,
+)
+from ._fit import fit
+from ._load import load
+from ._optimizer import NGD
+from ._report.diagnosis import Diagnosis
+from ._report.result import FitResult, Result
+from ._report.summary import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NGD",
+    "CheckpointError",
+    "ConvergenceWarning",
+    "Diagnosis",
+    "FitResult",
+    "ImproperPosteriorError",
+    "NonFiniteError",
+    "PerformanceWarning",
+    "Result",
+    "Summary",
+    "fit",
+    "geometry",
+    "load",
+]

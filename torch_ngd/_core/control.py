@@ -1,0 +1,165 @@
+"""The step controller: a pure function from a state to the next one.
+
+It finds a usable start, takes one searched update, and decides whether to add points or to stop.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .averaging import averaged_step
+from .errors import ImproperPosteriorError, NonFiniteError
+from .gaussian import Gaussian, Iterate
+from .objective import Objective
+from .options import Options
+from .search import Outcome, bare_step, search
+from .state import Pace, State
+
+ENORMOUS = 1e15
+ROUGH_TOLERANCE = 0.2
+ROUGH_STEPS = 60
+# A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
+TOLERABLE = 0.1
+ROUNDING = 1e-9
+PATIENCE = 40
+
+
+def step(
+    objective: Objective, state: State, options: Options, lr: float | Tensor | None = None, period: int = 0
+) -> State:
+    """One step. `lr` overrides the option, and `period` is the steps in a shuffled pass over the data."""
+    lr = options.lr if lr is None else lr
+    with torch.no_grad():
+        if options.stochastic:
+            objective.redraw(state.steps)
+            state = _evaluate(objective, replace(state, moments=None, level=0), options)
+            state = averaged_step(objective, state, options, lr, period)
+        else:
+            state = _full_batch_step(objective, state, options, lr)
+        return _check_proper(objective, replace(state, steps=state.steps + 1))
+
+
+def _full_batch_step(objective: Objective, state: State, options: Options, lr: float | Tensor) -> State:
+    if not options.line_search:
+        state = replace(state, level=max(state.level, objective.first_final))
+    if state.wants_points:
+        state = _next_level(state)
+    state = _evaluate(objective, state, options)
+    start = state.iterate
+    if not options.line_search:
+        trial = bare_step(objective, start, state.level, lr, options)
+        outcome: Outcome | None = Outcome(trial, state.pace, (), 1.0)
+    elif state.problem or start.residual < ROUNDING or (state.converged and state.idle_steps > 2):
+        outcome = None
+    else:
+        outcome = search(objective, start, state.level, lr, options, state.pace, state.history)
+
+    if outcome is None:
+        end, move = start, 0.0
+        state = replace(state, pace=Pace(), history=(), idle_steps=state.idle_steps + PATIENCE)
+    else:
+        end, move = outcome.trial.iterate, outcome.trial.move / outcome.rate
+        progressed = end.residual < 0.9 * state.best_residual or outcome.trial.change < -0.01
+        state = replace(
+            state,
+            gaussian=end.gaussian,
+            moments=end.moments,
+            pace=outcome.pace,
+            history=outcome.history,
+            best_residual=min(state.best_residual, end.residual),
+            idle_steps=0 if progressed else state.idle_steps + 1,
+        )
+    state = replace(state, loss=end.loss, residual=end.residual, level_steps=state.level_steps + 1)
+    if state.problem or (state.converged and end.residual < TOLERABLE):
+        return state
+    # What is left to go, if the remaining steps shrink the residual as the last one did.
+    remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
+    return _judge(objective, replace(state, converged=False), end, max(end.residual, remaining), options)
+
+
+def _next_level(state: State) -> State:
+    anchor = state.gaussian.loc, state.gaussian.precision.sd
+    pace = replace(state.pace, reach=1.0)
+    return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace)
+
+
+def _evaluate(objective: Objective, state: State, options: Options) -> State:
+    """Take the expectations. If they overflow, look for a better centre (at the start) or a smaller scale."""
+    if state.moments is not None:
+        return state
+    gaussian = state.gaussian
+    moments = objective.moments(gaussian, state.level)
+    if options.line_search:
+        if state.steps == 0 and not (moments.finite and moments.value < ENORMOUS):
+            gaussian = Gaussian(objective.better_centre(gaussian.loc), gaussian.precision.scaled(0.1))
+            moments = objective.moments(gaussian, state.level)
+        for shrink in (0.5, 0.1, 0.01, 1e-3, 1e-4):
+            if moments.finite:
+                break
+            gaussian = Gaussian(gaussian.loc, gaussian.precision.scaled(shrink))
+            moments = objective.moments(gaussian, state.level)
+    if not moments.finite:
+        raise NonFiniteError(objective.explain(state.gaussian))
+    return replace(state, gaussian=gaussian, moments=moments)
+
+
+def _judge(objective: Objective, state: State, end: Iterate, distance: float, options: Options) -> State:
+    """Decide between more steps, more points and stopping, at `distance` sds from this level's optimum."""
+    level, stuck = state.level, state.idle_steps >= PATIENCE
+    has_more = level + 1 < len(objective.sizes) and options.line_search
+    if level < objective.first_final:
+        if distance < ROUGH_TOLERANCE or stuck or (state.level_steps >= ROUGH_STEPS and distance < 10):
+            objective.audit(end, level)
+            return _next_level(state)
+        return state
+
+    error = math.inf if has_more else 0.0
+    if state.anchor is not None:
+        # Cubature error falls at least as the root of the number of points.
+        shrinkage = math.sqrt(objective.sizes[level - 1] / objective.sizes[level])
+        error = float(end.gaussian.shifts(*state.anchor).max()) * shrinkage
+    settled = distance < options.tolerance or (stuck and distance < max(TOLERABLE, options.tolerance))
+    if has_more and error > objective.accuracy and (settled or stuck or distance < min(0.05, 0.5 * error)):
+        return replace(state, wants_points=True)
+    if not (settled or stuck):
+        return state
+    problem = objective.audit(end, level)
+    if problem is None and not settled:
+        worst = (end.gaussian.precision.solve(end.moments.gradient) / end.gaussian.precision.sd).abs().argmax()
+        problem = (
+            f"no step lowers the loss, though it is {distance:.2g} sd from stationary, most of all along "
+            f"{objective.name(int(worst))}. The posterior may be improper, have a hard boundary or a jump "
+            "there, or be too narrow for the dtype: add a prior, transform the unknown, or use float64"
+        )
+    if problem is None and error > 2 * TOLERABLE:
+        problem = (
+            f"the answer is still uncertain by {error:.2g} sd at {objective.sizes[level]:,} points, the most "
+            "allowed. The posterior is far from Gaussian: reparameterise the model, or run NUTS"
+        )
+    return replace(state, converged=problem is None, problem=problem)
+
+
+def _check_proper(objective: Objective, state: State) -> State:
+    """Raise if the Gaussian keeps widening beyond what the floats resolve."""
+    precision = state.gaussian.precision
+    widest, index = precision.sd.max(0)
+    culprit = int(index) if float(widest) > objective.eps**-2 else None
+    if culprit is None and state.steps > 2 and not objective.seeks_mode(state.level):
+        culprit = precision.unresolved(objective.eps)
+    if culprit is None:
+        return replace(state, strikes=0) if state.strikes else state
+    if state.strikes < 5 and not (state.converged or state.problem):
+        return replace(state, strikes=state.strikes + 1)
+    raise ImproperPosteriorError(improper_message(objective.name(culprit), objective.eps))
+
+
+def improper_message(name: str, eps: float) -> str:
+    rounding = " If it is proper but extremely correlated, centre the predictors or use float64." * (eps > 1e-10)
+    return (
+        f"The posterior looks improper: {name} is unconstrained, alone or together with other unknowns (a "
+        f"free gauge). Give it a proper prior, or remove the redundant unknown.{rounding}"
+    )

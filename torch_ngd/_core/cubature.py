@@ -1,0 +1,162 @@
+"""Points and weights for expectations under a standard normal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .options import Options
+
+MAX_GRID_POINTS = 600_000
+MAX_VALUE_DIM = 80
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Weighted points whose mean is exactly zero and whose covariance is exactly the identity."""
+
+    points: Tensor
+    weights: Tensor
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def chunks(self, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        if size >= len(self):
+            return iter([(self.points, self.weights)])
+        return zip(self.points.split(size), self.weights.split(size), strict=True)
+
+    def to(self, like: Tensor) -> Rule:
+        if self.points.dtype == like.dtype and self.points.device == like.device:
+            return self
+        return Rule(self.points.to(like), self.weights.to(like))
+
+    @cached_property
+    def projection(self) -> Tensor:
+        """The matrix that takes φ at the points to the whitened E[∇φ] and E[∇²φ], flattened and stacked.
+
+        The paper's derivative-free formulas, E[εφ] and E[(εεᵀ − 1)φ], project φ on the Hermite polynomials
+        up to degree two. Dividing by their Gram matrix under the rule changes nothing where the rule has
+        degree four, and makes quasi-Monte Carlo points exact on a quadratic as well.
+        """
+        count, dim = self.points.shape
+        rows, columns = torch.tril_indices(dim, dim, device=self.points.device)
+        on_diagonal = (rows == columns).to(self.points)
+        squares = (self.points[:, rows] * self.points[:, columns] - on_diagonal) / (1 + on_diagonal)
+        basis = torch.cat([self.points.new_ones(count, 1), self.points, squares], 1)
+        weighted = basis.T * self.weights
+        coefficients = torch.linalg.solve(weighted @ basis, weighted)
+        position = rows.new_empty(dim, dim)
+        position[rows, columns] = position[columns, rows] = torch.arange(len(rows), device=rows.device)
+        return torch.cat([coefficients[1 : 1 + dim], coefficients[1 + dim + position.view(-1)]])
+
+
+class BlockRule:
+    """One rule per block, repeated under sign patterns that leave the blocks exactly uncorrelated.
+
+    Its points are made a chunk at a time, so many blocks never cost the square of their total size.
+    """
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self.rules = rules
+        signs = rules[0].points.new_ones(1, 1)
+        while len(signs) < len(rules):
+            signs = torch.cat([torch.cat([signs, signs], 1), torch.cat([signs, -signs], 1)])
+        self.signs = signs[:, : len(rules)]
+
+    def __len__(self) -> int:
+        return len(self.signs) * len(self.rules[0])
+
+    def chunks(self, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for signs in self.signs:
+            for parts in zip(*(rule.chunks(size) for rule in self.rules), strict=True):
+                points = [sign * part[0] for sign, part in zip(signs, parts, strict=True)]
+                yield torch.cat(points, 1), parts[0][1] / len(self.signs)
+
+
+def _symmetric(half: Tensor) -> Rule:
+    return Rule(torch.cat([half, -half]), half.new_full((2 * len(half),), 0.5 / len(half)))
+
+
+def quasi_monte_carlo(dim: int, count: int, seed: int) -> Rule:
+    """Scrambled Sobol points, antithetic and rescaled to unit covariance. Degree 3."""
+    pairs = (count + 1) // 2
+    # A random digital shift scrambles the sequence at a fraction of the cost of torch's own scrambling.
+    engine = torch.quasirandom.SobolEngine(dim)
+    generator = torch.Generator().manual_seed(seed)
+    resolution = 2**engine.MAXBIT
+    shift = torch.randint(resolution, (dim,), generator=generator)
+    digits = (engine.draw(pairs, dtype=torch.float64) * resolution).long()
+    cells = resolution >> max(pairs - 1, 1).bit_length()
+    # The shift alone would put all points at one offset in their cells; jitter the digits below the cells.
+    jitter = torch.randint(cells, digits.shape, generator=generator)
+    half = torch.special.ndtri(((digits ^ shift ^ jitter).double() + 0.5) / resolution)
+    left, _, right = torch.linalg.svd(half, full_matrices=False)
+    return _symmetric(math.sqrt(pairs) * left @ right)
+
+
+def spherical(dim: int) -> Rule:
+    """The 2D points at ±√D on the axes. Degree 3."""
+    return _symmetric(math.sqrt(dim) * torch.eye(dim, dtype=torch.float64))
+
+
+@lru_cache(maxsize=16)
+def gauss_hermite(dim: int, nodes: int) -> Rule:
+    """The product grid of `nodes` points on each axis. Degree 2·nodes − 1."""
+    if nodes**dim > MAX_GRID_POINTS:
+        raise ValueError(
+            f"cubature='gauss_hermite' needs {nodes}^{dim} points here, above the limit of "
+            f"{MAX_GRID_POINTS:,}. Use cubature='qmc'."
+        )
+    axis, weights = (torch.from_numpy(array) for array in np.polynomial.hermite_e.hermegauss(nodes))
+    grid = torch.cartesian_prod(*[torch.arange(nodes)] * dim).view(-1, dim)
+    return Rule(axis[grid], (weights / weights.sum())[grid].prod(1))
+
+
+def fewest_points(dim: int, curvature: str) -> int:
+    """The fewest quasi-Monte Carlo points with which the estimator is exact on a quadratic."""
+    if curvature != "value":
+        return 2 * dim
+    if dim > MAX_VALUE_DIM:
+        raise ValueError(
+            f"curvature='value' needs about D² evaluations a step and is limited to D = {MAX_VALUE_DIM}; "
+            f"here D = {dim}. Write the potential in torch and use the default curvature."
+        )
+    return (dim + 1) * (dim + 2)
+
+
+def ladder(dim: int, options: Options) -> list[int]:
+    """The sizes of the rules that a fit climbs through: points, or for Gauss–Hermite nodes per axis."""
+    if options.cubature == "spherical":
+        return [2 * dim]
+    if options.cubature == "gauss_hermite":
+        if options.points is not None:
+            return [options.points]
+        return [3] + [nodes for nodes in (5, 9, 17, 33) if nodes**dim <= 20_000]
+    fewest = fewest_points(dim, options.curvature)
+    if options.points is not None:
+        if options.points < fewest:
+            raise ValueError(
+                f"points={options.points} is too few for curvature={options.curvature!r} in {dim} "
+                f"dimensions; use at least {fewest}."
+            )
+        return [options.points]
+    first = 2 * fewest if options.curvature == "value" else fewest + 4
+    sizes = [first, max(128, 4 * fewest)]
+    while sizes[-1] < max(8192, 16 * fewest) and 4 * sizes[-1] * fewest <= 7e7:
+        sizes.append(4 * sizes[-1])
+    return sizes
+
+
+def make_rule(dim: int, size: int, cubature: str | None, seed: int) -> Rule:
+    if cubature == "spherical":
+        return spherical(dim)
+    if cubature == "gauss_hermite":
+        return gauss_hermite(dim, size)
+    return quasi_monte_carlo(dim, size, seed)

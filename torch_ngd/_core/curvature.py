@@ -1,0 +1,85 @@
+"""Three estimators of E[φ], E[∇φ] and E[∇²φ] under a dense Gaussian.
+
+Each returns its moments, and φ at the rule's points.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .cubature import BlockRule, Rule
+from .dense import DensePrecision
+from .gaussian import Moments
+from .potential import Potential, derivative
+
+Estimate = tuple[Moments, Tensor]
+
+
+def _symmetrised(precision: DensePrecision, blocks: list[Tensor]) -> Tensor:
+    return precision.flatten(0.5 * (block + block.T) for block in blocks)
+
+
+def from_gradients(
+    potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule
+) -> Estimate:
+    """Stein's identity: the whitened Hessian is E[Sᵀ∇φ εᵀ].
+
+    It is the exact derivative of the sampled V, and sees the curvature of kinks.
+    Requires: one backward pass, and a rule of degree 2.
+    """
+    total, values = None, []
+    for noise, weights in rule.chunks(potential.chunk):
+        phi, gradients = potential.gradients(loc + precision.colour(noise))
+        gradients = gradients * weights[:, None]
+        pairs = zip(precision.split(precision.whiten(gradients)), precision.split(noise), strict=True)
+        part = [weights @ phi, gradients.sum(0), *(white.T @ block for white, block in pairs)]
+        total = part if total is None else [old + new for old, new in zip(total, part, strict=True)]
+        values.append(phi)
+    assert total is not None
+    return Moments(float(total[0]), total[1], _symmetrised(precision, total[2:])), torch.cat(values)
+
+
+def from_hessians(
+    potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule
+) -> Estimate:
+    """The average of autograd's Hessians.
+
+    Requires: a φ with a continuous gradient, D further backward passes, and a rule of degree 2.
+    """
+    value, gradient, values = 0.0, torch.zeros_like(loc), []
+    blocks = [torch.zeros_like(root) for root in precision.roots]
+    for noise, weights in rule.chunks(potential.chunk):
+        with torch.enable_grad():
+            points = (loc + precision.colour(noise)).requires_grad_()
+            phi, gradients = potential.gradients(points, create_graph=True)
+            mean = weights @ gradients
+            parts = precision.split(precision.whiten(mean))
+            for index, (part, block) in enumerate(zip(parts, blocks, strict=True)):
+                for row, entry in zip(block.detach().unbind(), part.unbind(), strict=True):
+                    second = derivative(entry, points, torch.ones_like(entry), retain_graph=True).sum(0)
+                    row += precision.split(second)[index] @ precision.roots[index]
+        value, gradient = value + float(weights @ phi), gradient + mean.detach()
+        values.append(phi)
+    return Moments(value, gradient, _symmetrised(precision, blocks)), torch.cat(values)
+
+
+def from_values(
+    potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule
+) -> Estimate:
+    """The paper's derivative-free formulas: E[εφ] and E[(εεᵀ − 1)φ].
+
+    Requires: only values of φ, and a rule of degree 4 or about D² quasi-Monte Carlo points.
+    """
+    assert isinstance(rule, Rule)
+    phi = potential.values(loc + precision.colour(rule.points))
+    value = rule.weights @ phi
+    white, curvature = (rule.projection @ (phi - value)).tensor_split([precision.dim])
+    blocks, start = [], 0
+    for size in precision.sizes:
+        blocks.append(curvature.view(precision.dim, -1)[start : start + size, start : start + size])
+        start += size
+    return Moments(float(value), precision.unwhiten(white), precision.flatten(blocks)), phi
+
+
+ESTIMATORS = {"gradient": from_gradients, "hessian": from_hessians, "value": from_values}

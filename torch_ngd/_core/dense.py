@@ -1,0 +1,191 @@
+"""A dense, block-diagonal precision, held as square roots of the covariance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .gaussian import Precision
+
+MAX_DENSE = 5000
+# The most that one safeguarded step multiplies the precision by. A wide q over an exponential wall sees a
+# curvature so large that, unbounded, it would collapse below the resolution of the floats.
+MAX_NARROWING = 1e6
+NEGATIVE_WIDENING = 0.5
+
+
+def check_dense_size(dim: int, remedy: str) -> None:
+    if dim > MAX_DENSE:
+        raise ValueError(
+            f"{dim:,} unknowns are too many for a dense precision: the limit is {MAX_DENSE:,}, since memory "
+            f"grows as D² and time as D³. {remedy}"
+        )
+
+
+def _join(parts: Iterable[Tensor], dim: int = -1) -> Tensor:
+    parts = list(parts)
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+class DensePrecision(Precision):
+    """P = (SSᵀ)⁻¹ in each block. The local form of a matrix H is SᵀHS, so P itself is the identity.
+
+    Working in these whitened coordinates squares the range of condition numbers that can be handled.
+    """
+
+    def __init__(self, roots: Sequence[Tensor], log_det: float | None = None) -> None:
+        self.roots = tuple(roots)
+        self.sizes = tuple(root.shape[0] for root in self.roots)
+        self.dim = sum(self.sizes)
+        if log_det is None:
+            log_det = -2 * sum(float(torch.linalg.slogdet(root).logabsdet) for root in self.roots)
+        self._log_det = log_det
+
+    @classmethod
+    def diagonal(cls, sd: Tensor, sizes: Sequence[int] | None = None) -> DensePrecision:
+        blocks = sd.split(list(sizes or [len(sd)]))
+        return cls([torch.diag(block) for block in blocks], -2 * float(sd.log().sum()))
+
+    def split(self, vectors: Tensor) -> Sequence[Tensor]:
+        return (vectors,) if len(self.sizes) == 1 else vectors.split(list(self.sizes), -1)
+
+    def blocks(self, matrix: Tensor) -> list[Tensor]:
+        parts = matrix.split([size * size for size in self.sizes]) if len(self.sizes) > 1 else (matrix,)
+        return [part.view(size, size) for part, size in zip(parts, self.sizes, strict=True)]
+
+    @staticmethod
+    def flatten(blocks: Iterable[Tensor]) -> Tensor:
+        return _join(block.reshape(-1) for block in blocks)
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        like = self.roots[0]
+        return self.flatten(torch.eye(size, dtype=like.dtype, device=like.device) for size in self.sizes)
+
+    @property
+    def dual(self) -> Tensor:
+        return self.matrix
+
+    @property
+    def log_det(self) -> float:
+        return self._log_det
+
+    @cached_property
+    def sd(self) -> Tensor:
+        return _join(torch.linalg.vector_norm(root, dim=1) for root in self.roots)
+
+    @cached_property
+    def inverse_roots(self) -> tuple[Tensor, ...]:
+        return tuple(torch.linalg.inv_ex(root).inverse for root in self.roots)
+
+    def whiten(self, gradients: Tensor) -> Tensor:
+        return _join(part @ root for part, root in zip(self.split(gradients), self.roots, strict=True))
+
+    def unwhiten(self, gradients: Tensor) -> Tensor:
+        pairs = zip(self.split(gradients), self.inverse_roots, strict=True)
+        return _join(part @ inverse for part, inverse in pairs)
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return _join(part @ root.T for part, root in zip(self.split(noise), self.roots, strict=True))
+
+    def solve(self, vector: Tensor) -> Tensor:
+        return self.colour(self.whiten(vector))
+
+    def factor(self, matrix: Tensor, floor: float | None) -> _Spectrum:
+        return _Spectrum(self, matrix, floor)
+
+    def scaled(self, factor: float) -> DensePrecision:
+        log_det = self.log_det - 2 * self.dim * math.log(factor)
+        return DensePrecision([root * factor for root in self.roots], log_det)
+
+    def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        assert isinstance(other, DensePrecision)
+        forth = [inverse @ root for inverse, root in zip(other.inverse_roots, self.roots, strict=True)]
+        back = [inverse @ root for inverse, root in zip(self.inverse_roots, other.roots, strict=True)]
+        return (
+            self.flatten(change.T @ change for change in forth),
+            self.flatten(change @ change.T for change in back),
+            self.flatten(t.T @ block @ t for t, block in zip(forth, self.blocks(curvature), strict=True)),
+        )
+
+    def residual(self, gradient: Tensor, curvature: Tensor) -> float:
+        white, excess = self.whiten(gradient), curvature - self.matrix
+        # The Fisher norm, with the D² terms of the matrix part averaged to weigh like the mean's D terms.
+        return math.sqrt(float(white @ white) + 0.5 * float(excess @ excess) / math.sqrt(max(self.sizes)))
+
+    def unresolved(self, eps: float) -> int | None:
+        tightness = _join(torch.linalg.vector_norm(inverse, dim=0) for inverse in self.inverse_roots)
+        worst, index = (self.sd * tightness).max(0)
+        return None if float(worst) * eps < 0.01 else int(index)
+
+    def spread(self, per_coordinate: Tensor) -> Tensor:
+        return _join(part[0].expand(len(part) ** 2) for part in self.split(per_coordinate))
+
+    def pack(self) -> dict[str, Any]:
+        return {"roots": list(self.roots), "log_det": self.log_det}
+
+    def unpack(self, packed: dict[str, Any]) -> DensePrecision:
+        shapes = [tuple(root.shape) for root in packed["roots"]]
+        if shapes != [(size, size) for size in self.sizes]:
+            raise ValueError(f"it holds blocks of shapes {shapes}, not of sizes {list(self.sizes)}")
+        return DensePrecision([root.to(self.roots[0]) for root in packed["roots"]], float(packed["log_det"]))
+
+    def dense_covariance(self) -> Tensor:
+        return torch.block_diag(*(root @ root.T for root in self.roots))
+
+    def dense_precision(self) -> Tensor:
+        return torch.block_diag(*(inverse.T @ inverse for inverse in self.inverse_roots))
+
+    def scale_tril(self) -> Tensor:
+        """The Cholesky factor of Σ, by QR, which does not square the condition number."""
+        uppers = [torch.linalg.qr(root.T, mode="r").R for root in self.roots]
+        return torch.block_diag(*(upper.T * upper.diagonal().sign() for upper in uppers))
+
+
+class _Spectrum:
+    """The eigenvalues and eigenvectors of a matrix in whitened coordinates."""
+
+    def __init__(self, base: DensePrecision, matrix: Tensor, floor: float | None) -> None:
+        self.base, self.floor = base, floor
+        pairs = [torch.linalg.eigh(block) for block in base.blocks(matrix)]
+        self.values = _join(pair.eigenvalues for pair in pairs)
+        self.vectors = [pair.eigenvectors for pair in pairs]
+        self.axes = [root @ vectors for root, vectors in zip(base.roots, self.vectors, strict=True)]
+        self.lowest = float(self.values.min())
+        if floor is None and not self.lowest > 0:
+            raise torch.linalg.LinAlgError("the expected Hessian is not positive definite")
+        self.repaired = floor is not None and self.lowest < floor
+
+    def solve(self, vector: Tensor) -> Tensor:
+        values = self.values.abs().clamp(min=self.floor) if self.repaired else self.values
+        parts = zip(self.axes, self.base.split(vector), self.base.split(values), strict=True)
+        return _join(axes @ (part @ axes / scale) for axes, part, scale in parts)
+
+    def precision(self, heat: float = 1.0) -> DensePrecision:
+        values = self.values
+        if self.floor is not None:
+            if heat > 1:
+                values = torch.maximum(values / heat, values.clamp(max=1.0))
+            values = values.clamp(self.floor, MAX_NARROWING)
+            if self.lowest < -self.floor:
+                values = values.masked_fill(self.values < -self.floor, max(NEGATIVE_WIDENING, self.floor))
+        return self._with(values)
+
+    def covariance(self) -> DensePrecision:
+        variances = 2 - self.values
+        if self.floor is not None:
+            variances = variances.clamp(0.1, 2.0)
+        elif not float(variances.min()) > 0:
+            raise torch.linalg.LinAlgError("the updated covariance is not positive definite")
+        return self._with(1 / variances)
+
+    def _with(self, values: Tensor) -> DensePrecision:
+        # The symmetric inverse root turns the cubature points least, which keeps the sampled V smooth.
+        parts = zip(self.axes, self.base.split(values.rsqrt()), self.vectors, strict=True)
+        roots = [(axes * scale) @ vectors.T for axes, scale, vectors in parts]
+        return DensePrecision(roots, self.base.log_det + float(values.log().sum()))

@@ -1,0 +1,170 @@
+"""The Gaussian q, the interface of its precision, and the expectations taken under it."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+CHUNK_ELEMENTS = 4_000_000
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """Sums and linear algebra use float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+class Factored(Protocol):
+    """A symmetric matrix, factored and made positive definite."""
+
+    @property
+    def repaired(self) -> bool:
+        """Whether the floor, or a negative direction, changed the matrix."""
+
+    def solve(self, vector: Tensor) -> Tensor: ...
+
+    def precision(self, heat: float = 1.0) -> Precision:
+        """The matrix as the next precision. It may be left up to `heat` times smaller."""
+
+    def covariance(self) -> Precision:
+        """The next precision by the canonical update, which moves Σ linearly instead of P."""
+
+
+class Precision(ABC):
+    """An immutable precision matrix P = Σ⁻¹, dense or sparse.
+
+    Symmetric matrices pass through this interface as flat tensors in the precision's own *local form*:
+    whitened blocks when dense, the entries of the pattern when sparse. Linear combinations of them are
+    valid, so the update blends them without knowing the form.
+    """
+
+    dim: int
+
+    @property
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """P in local form."""
+
+    @property
+    @abstractmethod
+    def dual(self) -> Tensor:
+        """Σ in local form, weighted so that `dual @ matrix` is the trace of their product."""
+
+    @property
+    @abstractmethod
+    def log_det(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def sd(self) -> Tensor:
+        """The marginal standard deviations."""
+
+    @abstractmethod
+    def factor(self, matrix: Tensor, floor: float | None) -> Factored:
+        """Factor a matrix given in local form.
+
+        It is repaired where it falls below `floor` times P. With no floor, an indefinite matrix raises
+        `torch.linalg.LinAlgError`.
+        """
+
+    @abstractmethod
+    def solve(self, vector: Tensor) -> Tensor:
+        """Σ @ vector."""
+
+    @abstractmethod
+    def colour(self, noise: Tensor) -> Tensor:
+        """Turn rows of standard normal noise into draws from N(0, Σ)."""
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Precision:
+        """The precision whose standard deviations are `factor` times these."""
+
+    @abstractmethod
+    def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`other.matrix`, `other.dual` and a curvature in other's local form, each in this local form."""
+
+    @abstractmethod
+    def residual(self, gradient: Tensor, curvature: Tensor) -> float:
+        """The size of the natural gradient, in standard deviations."""
+
+    @abstractmethod
+    def unresolved(self, eps: float) -> int | None:
+        """A coordinate so free, given the others so tight, that rounding at `eps` hides its curvature."""
+
+    @abstractmethod
+    def pack(self) -> dict[str, Any]:
+        """Plain tensors from which `unpack` rebuilds exactly this precision."""
+
+    @abstractmethod
+    def unpack(self, packed: dict[str, Any]) -> Precision:
+        """A precision with this one's structure and the packed values."""
+
+    def spread(self, per_coordinate: Tensor) -> Tensor:
+        """Lay out a number that is constant within each block like a matrix in local form."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    loc: Tensor
+    precision: Precision
+
+    @property
+    def entropy(self) -> float:
+        return 0.5 * (self.precision.dim * math.log(2 * math.pi * math.e) - self.precision.log_det)
+
+    def at(self, noise: Tensor) -> Tensor:
+        return self.loc + self.precision.colour(noise)
+
+    def noise(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        shape = (count, self.precision.dim)
+        return torch.randn(shape, generator=generator, dtype=self.loc.dtype).to(self.loc.device)
+
+    def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
+        """Random points, in chunks that bound memory."""
+        chunk = max(1, CHUNK_ELEMENTS // self.precision.dim)
+        for start in range(0, count, chunk):
+            yield self.at(self.noise(min(chunk, count - start), generator))
+
+    def shifts(self, loc: Tensor, sd: Tensor) -> Tensor:
+        """Per coordinate, how far another mean (in sds) or log sd is from this Gaussian's."""
+        own = self.precision.sd
+        return torch.maximum((loc - self.loc).abs() / own, (sd / own).log().abs())
+
+
+@dataclass(frozen=True)
+class Moments:
+    """E[φ], E[∇φ] and E[∇²φ], the last in the local form of the precision they were taken under."""
+
+    value: float
+    gradient: Tensor
+    curvature: Tensor
+
+    @cached_property
+    def finite(self) -> bool:
+        # The squares must be finite too, since the update multiplies these by each other.
+        size = float(self.gradient @ self.gradient) + float(self.curvature @ self.curvature)
+        return math.isfinite(self.value + size)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A Gaussian together with its expectations."""
+
+    gaussian: Gaussian
+    moments: Moments
+
+    @property
+    def loss(self) -> float:
+        """The negative ELBO, which is the paper's V less a constant."""
+        return self.moments.value - self.gaussian.entropy
+
+    @cached_property
+    def residual(self) -> float:
+        return self.gaussian.precision.residual(self.moments.gradient, self.moments.curvature)

@@ -1,0 +1,172 @@
+"""What the step controller needs from a front end, and its dense implementation."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .cubature import BlockRule, Rule, ladder, make_rule
+from .curvature import ESTIMATORS, Estimate
+from .dense import DensePrecision
+from .gaussian import Gaussian, Iterate, Moments
+from .options import Options
+from .potential import Potential
+from .seeding import derive, generator
+
+
+class Objective(ABC):
+    """Expectations of φ at rising *levels* of accuracy. Within a level they are deterministic."""
+
+    sizes: Sequence[int]
+    """The number of points at each level."""
+    first_final: int
+    """The lowest level at which a fit may stop."""
+    eps: float
+    """The rounding unit of the user's model."""
+    accuracy = 0.02
+    """The cubature error, in standard deviations, at which to stop adding points."""
+
+    @abstractmethod
+    def moments(self, gaussian: Gaussian, level: int) -> Moments: ...
+
+    @abstractmethod
+    def name(self, index: int) -> str: ...
+
+    @abstractmethod
+    def explain(self, gaussian: Gaussian) -> str:
+        """Say which part of the model is not finite under this Gaussian."""
+
+    def seeks_mode(self, level: int) -> bool:
+        """Whether this level ignores the covariance, so that only E[φ] measures its progress."""
+        return False
+
+    def better_centre(self, loc: Tensor) -> Tensor:
+        """Where to start, given that φ is enormous or not finite around `loc`."""
+        return loc
+
+    def redraw(self, draw: int) -> None:
+        """Switch level 0 to fresh points, for the step of a minibatch run with this number."""
+        raise NotImplementedError
+
+    def audit(self, iterate: Iterate, level: int) -> str | None:
+        """Check a level's last iterate independently. Return what is wrong with it, if anything."""
+        return None
+
+
+class PotentialObjective(Objective):
+    """An objective over one function of all the unknowns."""
+
+    def __init__(self, potential: Potential) -> None:
+        self.potential = potential
+        self.eps = torch.finfo(potential.dtype).eps
+
+    def name(self, index: int) -> str:
+        return self.potential.name(index)
+
+    def explain(self, gaussian: Gaussian) -> str:
+        return self.potential.explain(gaussian.loc)
+
+    def values(self, points: Tensor) -> Tensor:
+        return self.potential.values(points)
+
+    def better_centre(self, loc: Tensor) -> Tensor:
+        # An overflow usually comes from a coefficient that is too large for its predictor, so look inwards.
+        centres = loc.new_tensor([1, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 0])[:, None] * loc
+        values = self.values(centres).nan_to_num(math.inf, math.inf, math.inf)
+        best = values.min()
+        return centres[int((values <= best + 100 * (best.abs() + 1)).byte().argmax())]
+
+    def fingerprint(self, gaussian: Gaussian) -> float:
+        """φ at one generic point. It changes when the data do."""
+        return float(self.values(gaussian.at(gaussian.noise(1, generator(0)))))
+
+    @abstractmethod
+    def nodes(self, gaussian: Gaussian, level: int) -> list[tuple[Tensor, Tensor]]:
+        """The level's whitened points and weights, in chunks."""
+
+
+class DenseObjective(PotentialObjective):
+    def __init__(self, potential: Potential, blocks: Sequence[int], options: Options, seed: int) -> None:
+        super().__init__(potential)
+        self.options, self.seed = options, seed
+        is_qmc = options.cubature in (None, "qmc")
+        self._dims = list(blocks) if is_qmc and options.curvature != "value" else [sum(blocks)]
+        dim = max(self._dims)
+        self._ladder = ladder(dim, options)
+        if options.stochastic and is_qmc and options.points is None:
+            # Fewer points than this have too light tails, which averaging over steps would not cure.
+            self._ladder = [max(64, self._ladder[0]), *self._ladder[1:]]
+        is_grid = options.cubature == "gauss_hermite"
+        self.sizes = [size**dim if is_grid else size for size in self._ladder]
+        self.first_final = min(1, len(self.sizes) - 1)
+        self._draw = 0
+        self._rule: tuple[tuple[int, int], Rule | BlockRule] | None = None
+        self._last: Estimate | None = None
+
+    def redraw(self, draw: int) -> None:
+        self._draw = draw
+
+    def rule(self, level: int, like: Tensor) -> Rule | BlockRule:
+        key = (level, self._draw)
+        if self._rule is None or self._rule[0] != key:
+            rules = [
+                make_rule(dim, self._ladder[level], self.options.cubature, derive(self.seed, *key, block)).to(like)
+                for block, dim in enumerate(self._dims)
+            ]
+            self._rule = key, rules[0] if len(rules) == 1 else BlockRule(rules)
+        return self._rule[1]
+
+    def nodes(self, gaussian: Gaussian, level: int) -> list[tuple[Tensor, Tensor]]:
+        return list(self.rule(level, gaussian.loc).chunks(self.potential.chunk))
+
+    def estimate(self, gaussian: Gaussian, level: int) -> Estimate:
+        assert isinstance(gaussian.precision, DensePrecision)
+        estimator = ESTIMATORS[self.options.curvature]
+        return estimator(self.potential, gaussian.loc, gaussian.precision, self.rule(level, gaussian.loc))
+
+    def moments(self, gaussian: Gaussian, level: int) -> Moments:
+        self._last = self.estimate(gaussian, level)
+        return self._last[0]
+
+    def audit(self, iterate: Iterate, level: int) -> str | None:
+        if level < self.first_final:
+            return None
+        invalid = self.potential.invalid(iterate.gaussian.loc)
+        return self._disagreement(iterate, level) or invalid
+
+    def _disagreement(self, iterate: Iterate, level: int) -> str | None:
+        """Compare autograd's derivatives with the values of φ, which also see jumps and detached terms."""
+        rule = self.rule(level, iterate.gaussian.loc)
+        sampled = self.options.cubature in (None, "qmc") and isinstance(rule, Rule) and len(rule) >= 128
+        if not sampled or self.options.curvature == "value" or iterate.residual > 0.1:
+            return None
+        assert isinstance(rule, Rule)
+        if self._last is None or self._last[0] is not iterate.moments:
+            self.moments(iterate.gaussian, level)
+        assert self._last is not None
+        scores = self._mismatch(rule.points, self._last[1])
+        if float(scores.max()) < 1:
+            return None
+        precision = iterate.gaussian.precision
+        index = int((precision.colour(scores * (scores >= 1)) / precision.sd).abs().argmax())
+        remedy = "'gradient'" if self.options.curvature == "hessian" else "'value'"
+        return (
+            f"autograd's derivatives disagree with the values of the {self.potential.source} along "
+            f"{self.name(index)}. A jump, a kink, .item() or .detach() hides a term from them: remove it, "
+            f"or use curvature={remedy}"
+        )
+
+    def _mismatch(self, points: Tensor, values: Tensor) -> Tensor:
+        """Per axis, how far φ − ½‖ε‖² is from having no linear and no square term; 1 is significant."""
+        squares = points**2
+        excess = values - 0.5 * squares.sum(1)
+        ahead, behind = (excess - excess.mean()).chunk(2)
+        pairs = len(ahead)
+        terms = torch.stack(
+            [0.5 * (ahead - behind)[:, None] * points[:pairs], 0.5 * (ahead + behind)[:, None] * (squares[:pairs] - 1)]
+        )
+        return (terms.mean(1).abs() / (0.1 + 4.5 * terms.std(1) / math.sqrt(pairs))).amax(0)

@@ -1,0 +1,173 @@
+"""Run a function of one point on many points: vectorised where possible, in chunks that bound memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .errors import PerformanceWarning, warn
+from .gaussian import working_dtype
+from .seeding import seeded
+
+# Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
+LARGEST_TENSOR = 2**19
+ALL_TENSORS = 2**25
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Switch off torch.distributions' argument checks, which branch on values and so cannot be vectorised."""
+    before = torch.distributions.Distribution._validate_args
+    torch.distributions.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(before)
+
+
+def as_scalar(value: Any, source: str) -> Tensor:
+    """Check that the user's function returned one number."""
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.as_tensor(value, dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"The {source} must return a scalar, not {type(value).__name__}.") from None
+    if value.numel() != 1:
+        raise ValueError(
+            f"The {source} must return a scalar, but returned shape {tuple(value.shape)}. "
+            "Sum its terms, for example with .sum()."
+        )
+    return value.reshape(()) if value.dim() else value
+
+
+class Footprint:
+    """What the autograd graph behind a value tells: the sizes of its tensors, and its leaves."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.largest = self.total = 1
+        self.leaves: list[Tensor] = []
+        pending: list[Any] = [value.grad_fn] if value.grad_fn is not None else []
+        seen = set(pending)
+        while pending:
+            node = pending.pop()
+            if hasattr(node, "variable"):
+                self.leaves.append(node.variable)
+            for output in node._input_metadata:
+                size = math.prod(output.shape)
+                self.largest, self.total = max(self.largest, size), self.total + size
+            for parent, _ in node.next_functions:
+                if parent is not None and parent not in seen:
+                    seen.add(parent)
+                    pending.append(parent)
+
+    @property
+    def chunk(self) -> int:
+        """How many points to evaluate at once. Too few would starve matrix products."""
+        return max(1, min(max(LARGEST_TENSOR // self.largest, 64), ALL_TENSORS // self.total))
+
+
+class Potential:
+    """φ as a function of a batch of points. Front ends supply `function`, which takes one point."""
+
+    source = "potential"
+
+    def __init__(self, function: Callable[[Tensor], Any], dtype: torch.dtype) -> None:
+        self.function = function
+        self.dtype = dtype
+        self.chunk = 256
+        self.vectorised = True
+        self.announce_loop = True
+        self.seed = 0
+
+    def name(self, index: int) -> str:
+        """A coordinate, as the user knows it."""
+        return f"x[{index}]"
+
+    def explain(self, point: Tensor) -> str:
+        """Say why the potential is not finite at or around a point."""
+        return (
+            f"The {self.source} or its gradient is not finite. Check the data for NaN and infinity, and "
+            "transform constrained unknowns (a scale to its logarithm, say) so that every point is valid."
+        )
+
+    def invalid(self, point: Tensor) -> str | None:
+        """Say what the skipped argument checks would have objected to at a point, if anything."""
+        return None
+
+    def single(self, point: Tensor) -> Tensor:
+        return as_scalar(self.function(point), self.source)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """φ at each row, differentiably. NaN where a matrix factorisation inside the model fails."""
+        dtype = working_dtype(points.device)
+        try:
+            return self.map(self.single, points).to(points.device, dtype)
+        except torch.linalg.LinAlgError:
+            return points.sum(1).to(dtype) * math.nan
+
+    def map(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
+        """Apply a function that runs the user's code on one point, and returns a tensor or a dict of them."""
+        points = points.to(self.dtype)
+
+        def repeatable(point: Tensor) -> Any:
+            # Every point gets the same dropout mask, and the same batch if the user's code draws one.
+            with seeded(self.seed):
+                return function(point)
+
+        with self.context():
+            if not self.vectorised:
+                return self._loop(repeatable, points)
+            try:
+                return torch.vmap(repeatable, randomness="same")(points)
+            except torch.linalg.LinAlgError:
+                raise
+            except Exception as error:
+                reason = str(error).strip().split("\n")[0][:200]
+            # An error that is the model's own recurs in the loop, and surfaces there as itself.
+            results = self._loop(repeatable, points)
+        self.use_loop(reason)
+        return results
+
+    def _loop(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
+        results = [function(point) for point in points]
+        if isinstance(results[0], dict):
+            return {name: torch.stack([result[name] for result in results]) for name in results[0]}
+        return torch.stack(results)
+
+    def use_loop(self, reason: str) -> None:
+        if self.vectorised and self.announce_loop:
+            warn(
+                f"The {self.source} cannot be vectorised with torch.vmap, so it runs in a slower loop. For "
+                f"speed, avoid .item(), in-place writes and branches on the unknowns. The cause: {reason}",
+                PerformanceWarning,
+            )
+        self.vectorised = False
+
+    def context(self) -> Any:
+        """What surrounds each batch of calls to the user's code."""
+        return unvalidated()
+
+    def values(self, points: Tensor) -> Tensor:
+        with torch.no_grad():
+            return torch.cat([self(chunk) for chunk in points.split(self.chunk)])
+
+    def gradients(self, points: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
+        """φ and ∇φ at each row of one chunk. With `create_graph`, `points` must require gradients."""
+        with torch.enable_grad():
+            inputs = points if create_graph else points.detach().to(self.dtype).requires_grad_()
+            values = self(inputs)
+            gradients = derivative(values, inputs, torch.ones_like(values), create_graph=create_graph)
+        return values.detach(), gradients.to(points.dtype)
+
+
+def derivative(output: Tensor, inputs: Tensor, direction: Tensor, **flags: bool) -> Tensor:
+    """A vector-Jacobian product that is zero, not an error, where the output is constant."""
+    if not output.requires_grad:
+        return torch.zeros_like(inputs)
+    (result,) = torch.autograd.grad(output, inputs, direction, allow_unused=True, **flags)
+    return torch.zeros_like(inputs) if result is None else result

@@ -1,0 +1,172 @@
+"""The line search: find an update that lowers V."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .acceleration import extrapolate
+from .errors import NonFiniteError
+from .gaussian import Gaussian, Iterate
+from .objective import Objective
+from .options import Options
+from .state import Pace
+from .update import Origin, Proposal, update
+
+MAX_TRIALS = 25
+LOWEST_FLOOR = 1e-10
+import os
+T = lambda n, d: float(os.environ.get(n, d))
+DEBUG = T("DEBUG", 0)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An evaluated step, and how V behaved along it."""
+
+    iterate: Iterate
+    change: float
+    start_slope: float
+    end_slope: float
+    move: float
+    """The largest shift of a mean or a log sd, in sds."""
+
+    @property
+    def trapezoid(self) -> float:
+        """The change in V that its slopes imply. Rounding in V itself does not touch it."""
+        return 0.5 * (self.start_slope + self.end_slope)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether a quadratic describes V along the step."""
+        return self.move < 0.5 or abs(self.change - self.trapezoid) < 0.05 * abs(self.start_slope)
+
+    @property
+    def acceptable(self) -> bool:
+        # Rounding, or a cubature that is not exactly V's own derivative, can hide a true fall in V. Over a
+        # short step the slopes are the better witness.
+        short = self.move < 0.5 or self.change < -0.25 * self.start_slope
+        return self.change < 0 or (short and self.start_slope < 0 and self.trapezoid < 0)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    trial: Trial
+    pace: Pace
+    history: tuple[Iterate, ...]
+    rate: float
+
+
+def attempt(objective: Objective, start: Iterate, gaussian: Gaussian, level: int) -> Trial | None:
+    """Evaluate a proposal. None if anything about it is not finite."""
+    old, new = start.gaussian.precision, gaussian.precision
+    move = float(gaussian.shifts(start.gaussian.loc, old.sd).max())
+    if not math.isfinite(move):
+        return None
+    moments = objective.moments(gaussian, level)
+    if not moments.finite:
+        return None
+    end = Iterate(gaussian, moments)
+    step = gaussian.loc - start.gaussian.loc
+    slopes = float(start.moments.gradient @ step), float(moments.gradient @ step)
+    if objective.seeks_mode(level):
+        return Trial(end, moments.value - start.moments.value, *slopes, move)
+    matrix, dual, curvature = new.adopt(old, start.moments.curvature)
+    widening = new.dual - dual
+    return Trial(
+        end,
+        end.loss - start.loss,
+        slopes[0] + 0.5 * float(widening @ (curvature - matrix)),
+        slopes[1] + 0.5 * float(widening @ (moments.curvature - new.matrix)),
+        move,
+    )
+
+
+def bare_update(start: Iterate, rate: float | Tensor, options: Options) -> Proposal:
+    try:
+        return update(Origin.at(start), rate, options)
+    except torch.linalg.LinAlgError as error:
+        raise ValueError(
+            f"The bare update failed: {error}. Use line_search=True, a smaller lr, or a better start."
+        ) from error
+
+
+def bare_step(objective: Objective, start: Iterate, level: int, lr: float | Tensor, options: Options) -> Trial:
+    gaussian = bare_update(start, lr, options).gaussian
+    trial = attempt(objective, start, gaussian, level)
+    if trial is None:
+        raise NonFiniteError(
+            "The bare update stepped to where the model is not finite. Use line_search=True or a smaller lr."
+        )
+    return trial
+
+
+def search(
+    objective: Objective,
+    start: Iterate,
+    level: int,
+    lr: float | Tensor,
+    options: Options,
+    pace: Pace,
+    history: tuple[Iterate, ...] = (),
+) -> Outcome | None:
+    """Try the accelerated update, then ever more careful plain ones. None if none of them lowers V."""
+    depth = _history_depth(start)
+    origin = extrapolate(start, history, objective.seeks_mode(level)) if history else None
+    if origin is not None:
+        proposal = update(origin, pace.damping * lr, options, max(pace.floor, 0.01))
+        trial = attempt(objective, start, proposal.gaussian, level)
+        if DEBUG: print("   AA", len(history), pace, trial and (trial.change, trial.start_slope, trial.end_slope, trial.move))
+        if trial is not None and trial.acceptable:
+            kept = (*history, start)[-depth:] if trial.quadratic else ()
+            return Outcome(trial, pace, kept, pace.damping)
+
+    origin, max_fall, brief_trials = Origin.at(start), math.inf, 0
+    for tries in range(MAX_TRIALS):
+        proposal = update(origin, pace.damping * lr, options, pace.floor, pace.reach, max_fall)
+        trial = attempt(objective, start, proposal.gaussian, level)
+        if DEBUG: print("   try", pace, proposal.repaired, trial and "%.3g %.3g %.3g move %.3g" % (trial.change, trial.start_slope, trial.end_slope, trial.move))
+        if trial is not None and trial.acceptable:
+            # Where plain steps already converge fast, acceleration only adds cost.
+            slow = trial.iterate.residual > 0.2 * start.residual
+            kept = (start,) if slow and trial.quadratic and not proposal.repaired else ()
+            return Outcome(trial, _after_success(pace, trial, proposal, tries == 0), kept, pace.damping)
+        brief_trials += trial is not None and trial.move < 1e-3
+        if brief_trials > 1:
+            break
+        pace, max_fall = _after_failure(pace, trial, proposal)
+    return None
+
+
+def _history_depth(start: Iterate) -> int:
+    """How many iterates to accelerate with: six, or fewer where they would take too much memory."""
+    return max(1, min(6, 6_000_000 // len(start.moments.curvature)))
+
+
+def _after_success(pace: Pace, trial: Trial, proposal: Proposal, at_once: bool) -> Pace:
+    steepness = trial.end_slope / trial.start_slope if trial.start_slope < 0 else 0.0
+    damping, reach = pace.damping, 1.0
+    if steepness < -0.3 and trial.quadratic and pace.reach == 1:
+        damping /= 1 - steepness  # The step overshot: go to where the slope was zero.
+    elif steepness > 0 or not trial.quadratic:
+        damping = min(1.0, 2 * damping)
+    if at_once and pace.damping == 1 and trial.move > 3 and steepness > 0:
+        # Newton's step down exp(−x) leaves exp(−reach) of the slope, and a quadratic leaves none.
+        if steepness > T("A", 0.5) * math.exp(-pace.reach):
+            reach = min(T("B", 2) * pace.reach, T("C", 8.0))
+    floor = max(pace.floor * T("F", 0.03), LOWEST_FLOOR) if at_once else pace.floor
+    return Pace(damping, reach, floor)
+
+
+def _after_failure(pace: Pace, trial: Trial | None, proposal: Proposal) -> tuple[Pace, float]:
+    """The pace for the next try, and the most that its mean step may promise."""
+    if pace.reach > 1:
+        return replace(pace, reach=1.0), math.inf
+    shrink = 0.1
+    if trial is not None and trial.start_slope < 0:
+        # The minimum of the parabola through V, its slope, and V at the failed step.
+        shrink = min(0.5, max(T("S", 0.2), 0.5 * trial.start_slope / (trial.start_slope - trial.change)))
+    return Pace(0.5 * pace.damping, 1.0, max(pace.floor, T("G", 1e-2))), shrink * proposal.fall

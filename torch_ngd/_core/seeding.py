@@ -1,0 +1,43 @@
+"""Repeatable randomness that leaves torch's global generators as it found them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from .options import check_count
+
+
+def derive(*keys: int) -> int:
+    """A seed that depends on all the keys. Python hashes tuples of integers the same way in every run."""
+    return hash(keys) % 2**62
+
+
+def generator(*keys: int) -> torch.Generator:
+    return torch.Generator().manual_seed(derive(*keys))
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The given seed, or one read from torch's global generator without advancing it."""
+    if seed is not None:
+        check_count("seed", seed, least=0)
+        return int(seed)
+    copy = torch.Generator()
+    copy.set_state(torch.get_rng_state())
+    return int(torch.randint(2**62, (), generator=copy))
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators for the user's code, and put them back afterwards."""
+    on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+    states = [(source, source.get_state()) for source in (torch.default_generator, *on_gpus)]
+    try:
+        for source, _ in states:
+            source.manual_seed(seed)
+        yield
+    finally:
+        for source, state in states:
+            source.set_state(state)

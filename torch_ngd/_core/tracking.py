@@ -1,0 +1,47 @@
+"""Carry a state through someone else's loop, where the data may change between steps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .errors import ConvergenceWarning, warn
+from .gaussian import Gaussian
+from .objective import PotentialObjective
+from .state import State
+from .storage import pack_state, unpack_state
+
+
+@dataclass(frozen=True)
+class Tracked:
+    state: State
+    fingerprint: float | None = None
+    """φ at a generic point as of the last step's end, or None if φ is expected to change."""
+
+    def resume(self, objective: PotentialObjective, changes_expected: bool = False) -> State:
+        """The state to step from. Its expectations are kept only if φ is still the same function."""
+        if self.fingerprint is None:
+            return self.state.forget() if self.state.moments is not None else self.state
+        now = objective.fingerprint(self.state.gaussian)
+        if math.isclose(now, self.fingerprint, rel_tol=4 * objective.eps):
+            return self.state
+        if math.isfinite(now) and not changes_expected:
+            warn(
+                "The loss changed between steps, so the posterior follows the latest data alone. If these "
+                "are minibatches, pass stochastic=True and scale the likelihood up to the whole data set.",
+                ConvergenceWarning,
+            )
+        return self.state.forget()
+
+    def report(self, state: State) -> None:
+        """Warn if the next state is the first to know that the fit will not converge."""
+        if state.problem and not self.state.problem:
+            warn(f"The fit did not converge: {state.problem}.", ConvergenceWarning)
+
+    def pack(self) -> dict[str, Any]:
+        return {"state": pack_state(self.state), "fingerprint": self.fingerprint}
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any], template: Gaussian) -> Tracked:
+        return cls(unpack_state(packed["state"], template), packed["fingerprint"])

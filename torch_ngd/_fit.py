@@ -1,0 +1,116 @@
+"""Fit a potential in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._core import control, loop
+from ._core.dense import check_dense_size
+from ._core.distributed import Ranks, dense_objective
+from ._core.options import Options
+from ._core.potential import Footprint, Potential, as_scalar, unvalidated
+from ._core.seeding import derive, resolve_seed, seeded
+from ._core.start import INIT_SCALE, dense_start
+from ._core.state import State
+from ._report.result import FitResult, Record
+
+
+def fit(
+    potential: Callable[[Tensor], Any],
+    init: Tensor,
+    *,
+    seed: int | None = None,
+    progress: bool = True,
+    max_steps: int | None = None,
+    init_scale: float | Tensor = INIT_SCALE,
+    prior: Callable[[Tensor], Any] | None = None,
+    process_group: Any = None,
+    **options: Any,
+) -> FitResult:
+    """Fit the Gaussian closest to the density exp(−potential), with `NGD`'s steps and automatic stopping.
+
+    Args:
+        potential: maps one point of shape (D,) to a scalar, the negative log joint density.
+        init: the starting mean, of shape (D,). The result has its dtype and device.
+        seed: fixes the result. By default it is read from torch's global generator.
+        progress: show a progress bar.
+        max_steps: give up after this many steps, with a warning.
+        init_scale: the starting sd: a number, one per unknown, or a square root of the covariance.
+        prior: a negative log prior, which is added to the potential and counted once across ranks.
+        process_group: a `torch.distributed` group whose ranks each hold a shard of the data.
+        **options: as for `NGD`.
+    """
+    settings = Options.parse(options)
+    init = _checked_init(init)
+    ranks = Ranks(process_group, init.device)
+    seed = ranks.gather(resolve_seed(seed))[0]
+    start = dense_start(ranks.first(init), init_scale)
+
+    def total(point: Tensor) -> Any:
+        value = as_scalar(potential(point), "potential")
+        return value if prior is None else value + as_scalar(prior(point), "prior") / ranks.size
+
+    batched = Potential(total, init.dtype)
+    objective = dense_objective(batched, [len(init)], settings, seed, ranks)
+
+    def advance(state: State) -> State:
+        batched.seed = derive(seed, state.steps if settings.stochastic else 0)
+        return control.step(objective, state, settings)
+
+    with ranks.together():
+        _survey(batched, init, settings)
+    run = loop.run(advance, State(start), loop.step_limit(max_steps, bool(settings.stochastic)), progress)
+    density = None if settings.stochastic or ranks.size > 1 else batched.values
+    return FitResult(Record.of(run, seed, init.dtype), density)
+
+
+def _checked_init(init: Any) -> Tensor:
+    init = torch.as_tensor(init).detach()
+    if init.dim() != 1 or not len(init) or not init.is_floating_point():
+        raise ValueError(
+            f"init must be a floating-point vector of shape (D,) with D ≥ 1, not {init.dtype} of shape "
+            f"{tuple(init.shape)}. Flatten the unknowns into one vector."
+        )
+    if not bool(init.isfinite().all()):
+        raise ValueError("init holds NaN or infinity. Start from a finite point.")
+    check_dense_size(len(init), "For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro.")
+    return init
+
+
+def _survey(potential: Potential, init: Tensor, options: Options) -> None:
+    """Run the potential outside vmap: to size its chunks, and to see that it is what the options assume."""
+
+    def at(point: Tensor, seed: int = 0) -> Tensor:
+        with seeded(seed), unvalidated():
+            return potential.single(point)
+
+    try:
+        with torch.no_grad():
+            first, second = at(init.clone()), at(init.clone(), seed=1)
+    except torch.linalg.LinAlgError:
+        return  # A poor start, which the step controller will move.
+    if not options.stochastic and first.isfinite() and not torch.isclose(first, second, 1e-5, 0):
+        raise ValueError(
+            "The potential gives different values at the same point. If it draws minibatches, draw them "
+            "with torch's generator and pass stochastic=True."
+        )
+    needs_gradient = options.curvature != "value"
+    potential.announce_loop = needs_gradient
+    cause = None
+    try:
+        with torch.enable_grad():
+            value = at(init.clone().requires_grad_())
+        if value.requires_grad:
+            potential.chunk = Footprint(value).chunk
+            return
+    except RuntimeError as error:
+        cause = error
+    if needs_gradient:
+        raise ValueError(
+            "Autograd cannot differentiate the potential. Compute it from its argument with torch "
+            "operations, or pass curvature='value', which needs no derivatives."
+        ) from cause

@@ -1,0 +1,96 @@
+"""The table of posterior means, sds and quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice, product
+
+import torch
+from torch import Tensor
+
+from .._core.cubature import gauss_hermite
+
+Statistics = dict[str, Tensor]
+PRINTED_ROWS = 60
+
+
+def check_quantiles(quantiles: Sequence[float] | Tensor) -> Tensor:
+    levels = torch.as_tensor(quantiles, dtype=torch.float64)
+    if levels.dim() != 1 or not len(levels) or not bool(((levels > 0) & (levels < 1)).all()):
+        raise ValueError(f"quantiles must be a list of numbers strictly between 0 and 1, not {quantiles!r}.")
+    return levels
+
+
+def _columns(mean: Tensor, sd: Tensor, levels: Tensor, quantiles: Tensor) -> Statistics:
+    labels = [f"{100 * level:g}%" for level in levels.tolist()]
+    return {"mean": mean, "sd": sd, **dict(zip(labels, quantiles, strict=True))}
+
+
+def monotone_quantiles(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor) -> Tensor:
+    """Exact quantiles of an elementwise, monotone function of a Gaussian."""
+    rising = transform(loc + sd) >= transform(loc - sd)
+    signed = torch.where(rising, sd, -sd)
+    return torch.stack([transform(loc + score * signed) for score in torch.special.ndtri(levels).tolist()])
+
+
+def monotone_statistics(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor) -> Statistics:
+    """Statistics of an elementwise, monotone function of a Gaussian, free of sampling noise."""
+    rule, centre = gauss_hermite(1, 33), transform(loc)
+    first, second = torch.zeros_like(centre), torch.zeros_like(centre)
+    for node, weight in zip(rule.points[:, 0].tolist(), rule.weights.tolist(), strict=True):
+        offset = transform(loc + node * sd) - centre
+        first, second = first + weight * offset, second + weight * offset**2
+    spread = (second - first**2).clamp(min=0).sqrt()
+    return _columns(centre + first, spread, levels, monotone_quantiles(transform, loc, sd, levels))
+
+
+def sample_quantiles(draws: Tensor, levels: Tensor) -> Tensor:
+    return draws.sort(0).values[(levels * len(draws)).long().to(draws.device)]
+
+
+def sample_statistics(draws: Tensor, levels: Tensor) -> Statistics:
+    draws = draws if draws.is_floating_point() else draws.float()
+    return _columns(draws.mean(0), draws.std(0), levels, sample_quantiles(draws, levels))
+
+
+def element_name(name: str, index: Sequence[int]) -> str:
+    return f"{name}[{','.join(map(str, index))}]" if len(index) else name
+
+
+class Summary(Mapping[str, Statistics]):
+    """Statistics by name, such as `summary["beta"]["mean"]`. It prints as a table above the verdict."""
+
+    def __init__(self, statistics: dict[str, Statistics], verdict: str) -> None:
+        self._statistics = statistics
+        self.verdict = verdict
+
+    def __getitem__(self, name: str) -> Statistics:
+        return self._statistics[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._statistics)
+
+    def __len__(self) -> int:
+        return len(self._statistics)
+
+    def __repr__(self) -> str:
+        total = sum(columns["mean"].numel() for columns in self.values())
+        per_name = PRINTED_ROWS if total <= PRINTED_ROWS else max(4, PRINTED_ROWS // len(self))
+        rows = [["", *next(iter(self.values()), {})]]
+        for name, columns in self.items():
+            for index in islice(product(*map(range, columns["mean"].shape)), per_name):
+                rows.append([element_name(name, index), *_cells(columns, index)])
+            if (hidden := columns["mean"].numel() - per_name) > 0:
+                rows.append([f"… {hidden:,} more", *[""] * len(columns)])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+        ]
+        return "\n".join([*lines, "", self.verdict])
+
+
+def _cells(columns: Statistics, index: tuple[int, ...]) -> list[str]:
+    """Four significant digits, or as many as it takes to resolve the sd."""
+    ratio = (columns["mean"][index].abs() / columns["sd"][index]).nan_to_num(1, 1).clamp(min=1)
+    digits = min(12, max(4, int(ratio.log10()) + 3))
+    return [f"{float(values[index]):.{4 if label == 'sd' else digits}g}" for label, values in columns.items()]

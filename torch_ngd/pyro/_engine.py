@@ -1,0 +1,94 @@
+"""Step one guide's Gaussian against a model. `fit` and `PyroNGD` both drive this."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import control
+from .._core.dense import DensePrecision
+from .._core.distributed import Ranks, dense_objective
+from .._core.gaussian import Gaussian
+from .._core.objective import PotentialObjective
+from .._core.options import Options
+from .._core.state import State
+from ._execution import Program
+from ._guide import AutoPrecisionNormal
+from ._learning import set_gradients
+from ._potential import ModelPotential
+
+
+class Engine:
+    def __init__(
+        self, guide: AutoPrecisionNormal, program: Program, options: Options, seed: int, process_group: Any
+    ) -> None:
+        self.guide, self.seed, self._requested = guide, seed, options
+        self.options = options
+        self.ranks = Ranks(process_group, guide._parameters["loc"].device)
+        if guide._sparse and self.ranks.size > 1:
+            raise ValueError("process_group needs a dense precision; drop it, or sparse=True.")
+        self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
+        self._objective: PotentialObjective | None = None
+
+    @property
+    def objective(self) -> PotentialObjective:
+        assert self._objective is not None
+        return self._objective
+
+    @property
+    def params(self) -> dict[str, Tensor]:
+        """The model's parameters that are being learned."""
+        return {name: param for name, param in self.potential.survey.params.items() if param.requires_grad}
+
+    def prepare(self, state: State, program: Program, noisy: bool = False) -> State:
+        """Check the model on this step's data, and choose how to treat it. `noisy` says other guides add noise."""
+        potential, first = self.potential, state.steps == 0
+        if first and self.ranks.size > 1:
+            state = State(replace(state.gaussian, loc=self.ranks.first(state.gaussian.loc)))
+        potential.program = program
+        potential.move_to(state.steps)
+        potential.inspect(state.gaussian.loc)
+        if first and self.ranks.size > 1 and self.params:
+            for param in self.params.values():
+                param.data.copy_(self.ranks.first(param.data))
+            potential.inspect(state.gaussian.loc)
+
+        noisy = any(self.ranks.gather(noisy or potential.survey.noisy))
+        if noisy and self._requested.stochastic is False:
+            raise ValueError(
+                "stochastic=False, but the model is subsampled or random, so each step would fit one batch "
+                "alone. Leave stochastic unset, or remove the subsampling."
+            )
+        stochastic = bool(noisy or self._requested.stochastic)
+        if stochastic != self.options.stochastic:
+            self.options, self._objective = replace(self._requested, stochastic=stochastic), None
+        if self._objective is None:
+            state = self._build(state)
+        return state
+
+    def _build(self, state: State) -> State:
+        if not isinstance(state.gaussian.precision, DensePrecision):
+            from ._sparse import sparse_objective
+
+            self._objective, state = sparse_objective(self.potential, state, self.options, self.seed, self.guide._pattern)
+        if isinstance(state.gaussian.precision, DensePrecision):
+            self._objective = dense_objective(self.potential, [self.guide.latent_dim], self.options, self.seed, self.ranks)
+        return state
+
+    def step(self, state: State) -> State:
+        if self.options.stochastic:
+            self.potential.move_to(state.steps)
+        period = self.potential.survey.period if self.ranks.size == 1 else 0
+        if isinstance(state.gaussian.precision, DensePrecision):
+            return control.step(self.objective, state, self.options, period=period)
+        from ._sparse import checked_step
+
+        self._objective, state = checked_step(self.objective, state, self.options, period, self.guide._pattern)
+        return self._build(state) if self._objective is None else state
+
+    def set_gradients(self, gaussian: Gaussian, level: int) -> None:
+        with torch.no_grad():
+            set_gradients(self.objective, gaussian, level, self.params, self.ranks)

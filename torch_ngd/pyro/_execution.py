@@ -1,0 +1,137 @@
+"""Run a Pyro model at one point of the unconstrained space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import Delta, MaskedDistribution
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+
+from ._sites import Layout
+
+Message = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model with its arguments."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    given: Mapping[str, Tensor] = field(default_factory=dict)
+    """The values that other guides have drawn for their sites."""
+    scale: float = 1.0
+    """The `poutine.scale` on the guide. It cancels the same scale on the model."""
+    params: Mapping[str, Tensor] = field(default_factory=dict)
+    """Values that take the place of the param store's."""
+
+    def __call__(self) -> Any:
+        return self.model(*self.args, **self.kwargs)
+
+
+def is_enumerated(site: Message) -> bool:
+    return not site["is_observed"] and site["infer"].get("enumerate") is not None
+
+
+def is_derived(site: Message) -> bool:
+    """Whether a site only records a function of others: `pyro.deterministic`, or what `reparam` leaves."""
+    fn = site["fn"]
+    while isinstance(fn, MaskedDistribution | torch.distributions.Independent):
+        fn = fn.base_dist
+    return bool(site["is_observed"] and isinstance(fn, Delta))
+
+
+class Execution(Messenger):
+    """Give the latent sites their values at a point, and record all sites. Outer handlers see nothing."""
+
+    def __init__(
+        self,
+        program: Program,
+        layout: Layout,
+        point: Tensor,
+        batch: Callable[[str, int, int], Tensor] | None = None,
+        plate_nesting: int | None = None,
+    ) -> None:
+        """`batch` picks a subsampled plate's indices. With `plate_nesting`, marked sites are enumerated."""
+        super().__init__()
+        self.layout, self.given, self.batch = layout, program.given, batch
+        self.fixed_params = program.params
+        self.free = layout.split(point)
+        self.sites: dict[str, Message] = {}
+        self.plates: list[Message] = []
+        self.params: dict[str, Tensor] = {}
+        self.log_dets: dict[str, Tensor] = {}
+        with ExitStack() as stack:
+            stack.enter_context(self)
+            if plate_nesting is not None:
+                stack.enter_context(_Enumerate(program.given, -1 - plate_nesting))
+            program()
+
+    def _process_message(self, msg: Message) -> None:
+        msg["stop"] = True
+        if msg["type"] == "param" and msg["name"] in self.fixed_params:
+            msg["value"] = self.fixed_params[msg["name"]]
+        if msg["type"] != "sample" or msg["is_observed"]:
+            return
+        name = msg["name"]
+        if name in self.free and not site_is_subsample(msg):
+            msg["value"] = self._constrain(name, msg)
+        elif name in self.given:
+            msg["value"] = self.given[name]
+        elif self.batch is not None and msg["value"] is None and site_is_subsample(msg):
+            size, count = msg["fn"].size, msg["fn"].subsample_size
+            if count is not None and count < size:
+                msg["value"] = self.batch(name, size, count).to(msg["fn"].device)
+
+    def _constrain(self, name: str, msg: Message) -> Tensor:
+        site = self.layout[name]
+        free = self.free[name].to(site.dtype)
+        if site.is_real:
+            return free
+        transform = biject_to(msg["fn"].support) if site.support is None else site.transform
+        value = transform(free)
+        self.log_dets[name] = site.per_event(transform.log_abs_det_jacobian(free, value), value)
+        return value
+
+    def _postprocess_message(self, msg: Message) -> None:
+        if msg["type"] == "param":
+            self.params[msg["name"]] = msg["value"]
+        elif msg["type"] != "sample":
+            return
+        elif site_is_subsample(msg):
+            self.plates.append(msg)
+        elif self.sites.setdefault(msg["name"], msg) is not msg:
+            raise ValueError(f"The model has several sites named {msg['name']!r}. Give each its own name.")
+
+
+class _Enumerate(EnumMessenger):
+    """Enumerate in parallel every marked site that no guide has drawn."""
+
+    def __init__(self, given: Mapping[str, Tensor], first_available_dim: int) -> None:
+        super().__init__(first_available_dim)
+        self.given = given
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if is_enumerated(msg):
+            strategy = None if msg["name"] in self.given else "parallel"
+            msg["infer"] = {**msg["infer"], "enumerate": strategy}
+        super()._pyro_sample(msg)
+
+
+def unchecked() -> Any:
+    """Switch off Pyro's and torch's checks, which branch on values, and put both back afterwards."""
+    stack = ExitStack()
+    distribution = torch.distributions.Distribution
+    stack.callback(distribution.set_default_validate_args, distribution._validate_args)
+    stack.enter_context(pyro.validation_enabled(False))
+    return stack

@@ -1,0 +1,105 @@
+"""Fit a Pyro model in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro.infer.autoguide import init_to_median
+from pyro.optim import PyroOptim
+
+from .._core import loop
+from .._core.distributed import Ranks
+from .._core.options import Options
+from .._core.seeding import resolve_seed, seeded
+from .._core.start import INIT_SCALE
+from .._core.state import State
+from .._report.result import Record
+from ._engine import Engine
+from ._execution import Program
+from ._guide import AutoPrecisionNormal
+from ._learning import Progress, checked_optimizer
+from ._result import PyroResult
+
+MAX_LEARNING_STEPS = 5000
+
+
+def fit(
+    model: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    sparse: bool = False,
+    seed: int | None = None,
+    progress: bool = True,
+    *,
+    max_steps: int | None = None,
+    init_loc_fn: Callable[..., Any] = init_to_median,
+    init_scale: float = INIT_SCALE,
+    pattern: Any = None,
+    param_optim: PyroOptim | None = None,
+    process_group: Any = None,
+    **options: Any,
+) -> PyroResult:
+    """Fit a full-rank Gaussian to the posterior of `model(*args, **kwargs)`, and stop when it is reached.
+
+    Args:
+        model: a Pyro model with continuous latents. Discrete ones marked for enumeration are summed out.
+        args: the model's positional arguments, as a tuple.
+        kwargs: its keyword arguments.
+        sparse: find the model's sparsity, for up to hundreds of thousands of latents.
+        seed: fixes the result. By default it is read from torch's global generator.
+        progress: show a progress bar.
+        max_steps: give up after this many steps, with a warning.
+        init_loc_fn, init_scale, pattern: as for `AutoPrecisionNormal`.
+        param_optim: learns the model's `pyro.param` sites and module weights. By default a self-tuning Adam.
+        process_group: a `torch.distributed` group whose ranks each pass a shard of the data.
+        **options: as for `torch_ngd.NGD`.
+    """
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple of the model's arguments, not {type(args).__name__}: (data,).")
+    if not isinstance(kwargs, Mapping | None):
+        raise TypeError(f"kwargs must be a dict of the model's keyword arguments, not {type(kwargs).__name__}.")
+    settings, param_optim = Options.parse(options), checked_optimizer(param_optim)
+    loop.step_limit(max_steps)
+    ranks = Ranks(process_group, torch.device("cpu"))
+    seed = ranks.gather(resolve_seed(seed))[0]
+    program = Program(model, tuple(args), dict(kwargs or {}))
+    guide = AutoPrecisionNormal(model, init_loc_fn, init_scale, sparse, pattern=pattern)
+    guide._reads_store = False
+    with seeded(seed), ranks.together():
+        guide._setup_prototype(*program.args, **program.kwargs)
+
+    engine = Engine(guide, program, settings, seed, process_group)
+    state = engine.prepare(State(guide._gaussian()), program)
+    learning = bool(engine.params) and not engine.options.stochastic
+    limit = MAX_LEARNING_STEPS if learning and max_steps is None else loop.step_limit(max_steps, bool(engine.options.stochastic))
+    run = loop.run(_with_params(engine, param_optim) if engine.params else engine.step, state, limit, progress)
+    record = Record.of(run, seed, guide._layout.dtype)
+    return PyroResult(record, guide._layout, engine.potential.param_values())._connect(guide, engine.potential)
+
+
+def _with_params(engine: Engine, param_optim: PyroOptim) -> Callable[[State], State]:
+    """Alternate the Gaussian's steps with the parameters', until the parameters have settled."""
+    noisy, params = bool(engine.options.stochastic), list(engine.params.values())
+    progress, frozen = Progress(noisy), False
+
+    def advance(state: State) -> State:
+        nonlocal frozen
+        state = engine.step(state)
+        if frozen:
+            return state
+        engine.set_gradients(state.gaussian, state.level)
+        progress.record(params)
+        close = state.converged if noisy else state.level > 0 or len(engine.objective.sizes) == 1
+        frozen = close and progress.settled()
+        if not frozen:
+            param_optim(params)
+        for param in params:
+            param.grad = None
+        if frozen:
+            return state
+        return replace(state, converged=False) if noisy else state.forget()
+
+    return advance

@@ -1,0 +1,228 @@
+"""Natural gradient descent as a `PyroOptim`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from types import FrameType
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions import Delta
+from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO, TraceGraph_ELBO, TraceTailAdaptive_ELBO
+from pyro.optim import PyroOptim
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from .._core import storage
+from .._core.options import Options
+from .._core.potential import Footprint
+from .._core.seeding import derive, resolve_seed, seeded
+from .._core.state import State
+from .._core.tracking import Tracked
+from . import _parameters
+from ._engine import Engine
+from ._execution import Program
+from ._guide import AutoPrecisionNormal
+from ._learning import checked_optimizer
+
+
+class PyroNGD(PyroOptim):
+    """Train an `AutoPrecisionNormal` inside `SVI`, one natural-gradient step per `svi.step`.
+
+    SVI's own gradient comes from a single draw, which cannot give a Hessian. So each step evaluates the model
+    again at the cubature points. It reads that model and its arguments from the calling `SVI.step`.
+
+    Args:
+        guide: an `AutoPrecisionNormal`, or a guide list or module that contains some.
+        param_optim: learns all other parameters, of the model and of other guides. By default a self-tuning Adam.
+        seed: places the cubature points and shuffles subsampled plates.
+        process_group: a `torch.distributed` group whose ranks each pass a shard of the data.
+        **options: as for `torch_ngd.NGD`. `stochastic` is on by itself when a plate is subsampled.
+    """
+
+    def __init__(
+        self,
+        guide: Any,
+        param_optim: PyroOptim | None = None,
+        *,
+        seed: int | None = None,
+        process_group: Any = None,
+        **options: Any,
+    ) -> None:
+        modules = guide.modules() if isinstance(guide, torch.nn.Module) else ()
+        self._guides = [module for module in modules if isinstance(module, AutoPrecisionNormal)]
+        if not self._guides:
+            raise TypeError(f"guide must be or contain an AutoPrecisionNormal, not {type(guide).__name__}.")
+        self._options = Options.parse(options)
+        self._param_optim = checked_optimizer(param_optim)
+        super().__init__(self._param_optim.pt_optim_constructor, {})
+        self._seed, self._group = resolve_seed(seed), process_group
+        self._engines: dict[int, Engine] = {}
+        self._tracked: dict[int, Tracked] = {}
+        self._signatures: dict[int, Any] = {}
+        """For each loaded state that has not yet met its guide, the sites that it was saved with."""
+        for part in self._guides:
+            part._has_optimizer = True
+
+    @property
+    def converged(self) -> bool:
+        """Whether further steps on the same data would leave the Gaussian as it is."""
+        return len(self._tracked) == len(self._guides) and all(t.state.converged for t in self._tracked.values())
+
+    def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
+        params = list(params)
+        try:
+            self._step(params, *_calling_svi())
+        except BaseException:
+            # SVI clears the gradients only after a step that succeeds.
+            for param in params:
+                param.grad = None
+            raise
+
+    def _step(self, params: list[Tensor], svi: SVI, args: Any, kwargs: Any) -> None:
+        passed = set(map(id, params))
+        for guide in self._guides:
+            if id(guide._parameters.get("loc")) not in passed:
+                raise ValueError("SVI did not run the guide that PyroNGD was given. Pass the same guide to both.")
+        own = {id(param) for guide in self._guides for param in guide.parameters()}
+        others = [param for param in params if id(param) not in own]
+        alone = poutine.unwrap(svi.guide) is self._guides[0]
+        for index, guide in enumerate(self._guides):
+            tracked = self._current(index, guide)
+            given, noisy = ({}, False) if alone else self._other_guides(svi, args, kwargs, guide, tracked.state)
+            program = Program(svi.model, args, kwargs, given, _uniform(guide._scale))
+            engine = self._engine(index, guide, program)
+            state = engine.prepare(tracked.state, program, noisy)
+            state = engine.step(replace(tracked, state=state).resume(engine.objective, bool(given)))
+            if engine.params and not given:
+                engine.set_gradients(state.gaussian, state.level)
+            guide._publish(state.gaussian)
+            self._tracked[index] = Tracked(state)
+            tracked.report(state)
+        self._param_optim([param for param in others if param.grad is not None])
+        for index, engine in self._engines.items():
+            state = self._tracked[index].state
+            if not engine.options.stochastic:
+                # Taken after the parameters have moved, so that only a change of data alters it.
+                fingerprint = engine.objective.fingerprint(state.gaussian)
+                self._tracked[index] = Tracked(state.forget() if engine.params else state, fingerprint)
+
+    def _engine(self, index: int, guide: AutoPrecisionNormal, program: Program) -> Engine:
+        if index not in self._engines:
+            engine = Engine(guide, program, self._options, self._seed, self._group)
+            if engine.ranks.size > 1:
+                if program.given:
+                    raise ValueError("process_group needs AutoPrecisionNormal as the only guide.")
+                self._seed = engine.ranks.gather(self._seed)[0]
+                engine = Engine(guide, program, self._options, self._seed, self._group)
+            self._engines[index] = engine
+        return self._engines[index]
+
+    def _current(self, index: int, guide: AutoPrecisionNormal) -> Tracked:
+        """The state to go on from: ours, unless the guide's parameters were changed from outside."""
+        if index in self._signatures:
+            with storage.reading("the optimizer state"):
+                try:
+                    _check_sites(self._signatures.pop(index), guide)
+                except ValueError:
+                    del self._tracked[index]
+                    raise
+            guide._publish(self._tracked[index].state.gaussian)
+        gaussian, tracked = guide._gaussian(), self._tracked.get(index)
+        if tracked is None or tracked.state.gaussian is not gaussian:
+            self._engines.pop(index, None)
+            return Tracked(State(gaussian))
+        return tracked
+
+    def _other_guides(
+        self, svi: SVI, args: Any, kwargs: Any, guide: AutoPrecisionNormal, state: State
+    ) -> tuple[dict[str, Tensor], bool]:
+        """One draw of the sites that other guides cover, and whether it is random."""
+        with poutine.block(), seeded(derive(self._seed, state.steps, 1)), torch.enable_grad():
+            trace = poutine.trace(svi.guide).get_trace(*args, **kwargs)
+        given, noisy = {}, False
+        for name, site in trace.iter_stochastic_nodes():
+            if name in guide._layout or name == f"_{guide._pyro_name}_latent":
+                continue
+            if site_is_subsample(site):
+                if len(site["value"]) < site["fn"].size:
+                    given[name] = site["value"]
+                continue
+            leaves = Footprint(site["fn"].log_prob(site["value"]).sum() + site["value"].sum()).leaves
+            if any(leaf is guide._parameters["loc"] for leaf in leaves):
+                raise ValueError(
+                    f"The guide's site {name!r} depends on AutoPrecisionNormal's draw, which PyroNGD cannot "
+                    "follow. Make the parts of the guide independent."
+                )
+            given[name] = site["value"].detach()
+            noisy |= not isinstance(site["fn"], Delta)
+        return given, noisy
+
+    def get_state(self) -> dict[str, Any]:
+        guides = {
+            index: {"sites": self._signatures.get(index) or self._guides[index]._layout.signature(), **tracked.pack()}
+            for index, tracked in self._tracked.items()
+        }
+        waiting = self._param_optim._state_waiting_to_be_consumed
+        return {
+            **storage.header("Pyro optimizer"),
+            "options": asdict(self._options),
+            "seed": self._seed,
+            "guides": guides,
+            "params": {**waiting, **self._param_optim.get_state()},
+        }
+
+    def set_state(self, state_dict: dict[str, Any]) -> None:
+        with storage.reading("the optimizer state"):
+            storage.check_header(state_dict, "Pyro optimizer")
+            options, seed, params = Options(**state_dict["options"]), state_dict["seed"], state_dict["params"]
+            saved = state_dict["guides"]
+            if saved and len(saved) != len(self._guides):
+                raise ValueError(f"it holds {len(saved)} Gaussians, and this guide has {len(self._guides)}")
+            tracked = {}
+            for index, packed in saved.items():
+                if self._guides[index].prototype_trace is not None:
+                    _check_sites(packed["sites"], self._guides[index])
+                tracked[index] = Tracked.unpack(packed, _parameters.template(packed["state"]["gaussian"]))
+        self._options, self._seed, self._tracked, self._engines = options, seed, tracked, {}
+        self._signatures = {index: packed["sites"] for index, packed in saved.items()}
+        # Pyro hands loaded state only to optimizers that it has yet to create.
+        self._param_optim.optim_objs.clear()
+        self._param_optim.set_state(params)
+
+    def save(self, filename: storage.PathLike) -> None:
+        storage.write(self.get_state(), filename)
+
+    def load(self, filename: storage.PathLike, map_location: Any = None) -> None:
+        self.set_state(storage.read(filename, map_location))
+
+
+def _check_sites(saved: Any, guide: AutoPrecisionNormal) -> None:
+    if saved != guide._layout.signature():
+        raise ValueError(f"it holds the sites {saved}, and this model has {guide._layout.signature()}")
+
+
+def _uniform(scale: float | Tensor) -> float:
+    if isinstance(scale, Tensor) and scale.numel() > 1:
+        raise ValueError("poutine.scale around the guide must be one number. Scale the model's sites instead.")
+    return float(scale)
+
+
+def _calling_svi() -> tuple[SVI, Any, Any]:
+    """The SVI whose step is running, with that step's arguments. Pyro passes an optimizer neither."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code is not SVI.step.__code__:
+        frame = frame.f_back
+    if frame is None:
+        raise RuntimeError("PyroNGD must be called by SVI.step, which holds the model and the data.")
+    svi = frame.f_locals["self"]
+    loss = getattr(svi.loss, "__self__", None)
+    if not isinstance(loss, Trace_ELBO | TraceEnum_ELBO | TraceGraph_ELBO) or isinstance(loss, TraceTailAdaptive_ELBO):
+        raise ValueError(
+            "PyroNGD maximises the ELBO, and would ignore this loss. Use Trace_ELBO or TraceEnum_ELBO, and "
+            "put extra terms in the model with pyro.factor."
+        )
+    return svi, frame.f_locals["args"], frame.f_locals["kwargs"]

@@ -1,0 +1,208 @@
+"""The result of fitting a Pyro model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro.infer import MCMC
+from pyro.ops.stats import fit_generalized_pareto
+from torch import Tensor
+
+from .._core.dense import DensePrecision, check_dense_size
+from .._core.errors import ConvergenceWarning, warn
+from .._core.options import check_count
+from .._core.seeding import generator, seeded
+from .._report.result import Record, Result, join
+from .._report.summary import Statistics, monotone_statistics, sample_statistics
+from . import _parameters
+from ._execution import Program
+from ._guide import AutoPrecisionNormal
+from ._nuts import run_nuts
+from ._potential import ModelPotential
+from ._sites import Layout
+
+DRAWS = 4000
+MAX_KEPT_ELEMENTS = 20_000_000
+
+
+def smooth_with_pyro(log_ratios: Tensor) -> tuple[Tensor, float]:
+    """Pareto smoothing (Vehtari et al., 2024) around Pyro's tail fit, which spares the import of ArviZ."""
+    log_ratios, order = (log_ratios - log_ratios.max()).cpu().sort()
+    count = math.ceil(min(0.2 * len(order), 3 * math.sqrt(len(order))))
+    cutoff = log_ratios[-count - 1].clamp(min=math.log(torch.finfo(log_ratios.dtype).tiny)).exp()
+    tail = log_ratios[-count:].exp() - cutoff
+    count = int((tail > 0).sum())
+    k = math.inf
+    if count > 4:
+        k, scale = fit_generalized_pareto(tail[-count:])
+        levels = (torch.arange(count, dtype=tail.dtype) + 0.5) / count
+        log_ratios[-count:] = (cutoff + scale * torch.expm1(-k * torch.log1p(-levels)) / k).log().clamp(max=0)
+    return log_ratios.log_softmax(0)[order.argsort()], k
+
+
+class PyroResult(Result):
+    """The result of `torch_ngd.pyro.fit`. Draws and summaries are of constrained values, by site."""
+
+    _kind = "pyro"
+    _reconnect = "Call result.attach(model, args), with any subsampling switched off."
+    _smooth = staticmethod(smooth_with_pyro)
+    _remedy = "reparameterise the model (non-centre its hierarchies), or run result.nuts()"
+
+    def __init__(self, record: Record, layout: Layout, params: dict[str, Tensor]) -> None:
+        super().__init__(record, None)
+        self._layout = layout
+        self.params = params
+        """The learned values of the model's `pyro.param` sites."""
+        self._guide: AutoPrecisionNormal | None = None
+        self._potential: ModelPotential | None = None
+        self._derived: dict[str, int] = {}
+        self._kept: dict[str, Tensor] = {}
+        """In a loaded result, joint draws that stand in for running the model."""
+
+    def _connect(self, guide: AutoPrecisionNormal, potential: ModelPotential) -> PyroResult:
+        # The learned values are pinned, so that a later change to the param store leaves this result alone.
+        potential.program = replace(potential.program, params=self.params)
+        guide._publish(self._gaussian)
+        self._guide, self._potential, self._derived, self._kept = guide, potential, potential.survey.derived, {}
+        self._density = None if potential.survey.noisy or potential.ranks.size > 1 else potential.values
+        return self
+
+    @property
+    def guide(self) -> AutoPrecisionNormal:
+        """The fitted guide, for `Predictive`, `NeuTraReparam` or further SVI steps."""
+        if self._guide is None:
+            raise ValueError("A loaded result has no model, and so no guide. Call result.attach(model, args).")
+        return self._guide
+
+    @property
+    def precision(self) -> Tensor:
+        """The precision of the flat, unconstrained latents; a sparse COO tensor after a sparse fit."""
+        precision = self._gaussian.precision
+        matrix = precision.dense_precision() if isinstance(precision, DensePrecision) else precision.coo()  # type: ignore[attr-defined]
+        return matrix.to(self._record.dtype)
+
+    @property
+    def covariance(self) -> Tensor:
+        """The dense covariance of the flat, unconstrained latents."""
+        precision = self._gaussian.precision
+        check_dense_size(precision.dim, "Use summary() for the marginals, or sample().")
+        identity = torch.eye(precision.dim, dtype=self._gaussian.loc.dtype, device=self._gaussian.loc.device)
+        return precision.solve(identity).to(self._record.dtype)
+
+    def sample(
+        self, count: int = 1000, importance: bool = False, *, seed: int | None = None, sites: Iterable[str] | None = None
+    ) -> dict[str, Tensor]:
+        """Joint draws of the latent and deterministic sites, or of the named ones, the draw index first.
+
+        `importance` corrects them by Pareto-smoothed resampling.
+        """
+        check_count("count", count)
+        known = list(self._kept or [*self._layout, *self._derived])
+        names = known if sites is None else list(sites)
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(f"sites holds {unknown}, but the result has {known}.")
+        if self._kept and not importance and self._needs_model(names):
+            return self._sample_kept(count, seed, names)
+        return join(self._decode(points, names) for points in self._draw(count, importance, seed))
+
+    def nuts(self, num_samples: int = 1000, warmup_steps: int = 200, *, seed: int | None = None, progress: bool = True, **options: Any) -> MCMC:
+        """Run Pyro's NUTS, started and preconditioned by this fit, and return the finished `MCMC`.
+
+        `options` go to `pyro.infer.NUTS`. Its samples are the model's sites, constrained.
+        """
+        self._needs_density()
+        assert self._potential is not None
+        names = self._reported()
+        return run_nuts(self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options)
+
+    def attach(self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None) -> PyroResult:
+        """Connect the result to its model, and return it.
+
+        A loaded result needs this for `guide`, `nuts` and importance sampling. A minibatch fit needs it, with
+        arguments that switch the subsampling off, to be diagnosed.
+        """
+        program = Program(model, tuple(args), dict(kwargs or {}), params=self.params)
+        guide = AutoPrecisionNormal(model, sparse=not isinstance(self._gaussian.precision, DensePrecision))
+        guide._reads_store = False
+        with seeded(self._record.seed):
+            guide._setup_prototype(*program.args, **program.kwargs)
+        if guide._layout.signature() != self._layout.signature():
+            raise ValueError(
+                f"The model has the sites {guide._layout.signature()}, but the result has "
+                f"{self._layout.signature()}. Pass the model and the arguments that were fitted."
+            )
+        potential = ModelPotential(program, guide._layout, self._record.seed)
+        potential.inspect(self._gaussian.loc)
+        self._layout, self._diagnosis = guide._layout, None
+        return self._connect(guide, potential)
+
+    def _needs_model(self, names: Iterable[str]) -> bool:
+        return any(name not in self._layout or self._layout[name].support is None for name in names)
+
+    def _reported(self) -> list[str]:
+        """The latent sites, and the deterministic ones that are not as large as data."""
+        limit = max(100, self._layout.dim)
+        return list(self._kept or [*self._layout, *(name for name, size in self._derived.items() if size <= limit)])
+
+    def _split(self, points: Tensor) -> dict[str, Tensor]:
+        return self._layout.split(points)
+
+    def _decode(self, points: Tensor, names: list[str]) -> dict[str, Tensor]:
+        if not self._needs_model(names):
+            values = self._layout.constrain(points)
+            return {name: values[name].clone() for name in names}
+        assert self._potential is not None
+        with torch.no_grad():
+            return self._potential.decode(points, names)
+
+    def _sample_kept(self, count: int, seed: int | None, names: list[str]) -> dict[str, Tensor]:
+        kept, source = len(self._kept[names[0]]), None if seed is None else generator(seed)
+        if count > kept:
+            warn(
+                f"Without its model this result holds only {kept} distinct draws, so some repeat. Use "
+                "result.attach(model, args) for fresh ones.",
+                ConvergenceWarning,
+            )
+        rows = torch.randperm(kept, generator=source)[torch.arange(count) % kept]
+        return {name: self._kept[name][rows] for name in names}
+
+    def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
+        return self.sample(count, importance, seed=seed, sites=self._reported())
+
+    def _fixed_draws(self, names: list[str]) -> dict[str, Tensor]:
+        if self._kept or not names:
+            return self._kept
+        size = sum(self._derived.get(name) or self._layout[name].size for name in names)
+        count = max(100, min(DRAWS, MAX_KEPT_ELEMENTS // max(size, self._layout.dim)))
+        return self.sample(count, seed=self._record.seed, sites=names)
+
+    def _statistics(self, levels: Tensor) -> dict[str, Statistics]:
+        layout, names = self._layout, self._reported()
+        locs, sds = self._split(self._gaussian.loc), self._split(self._gaussian.precision.sd)
+        exact = {name for name, site in layout.items() if site.elementwise}
+        drawn = [name for name in names if name not in exact]
+        draws = self._fixed_draws(drawn)
+        return {
+            name: monotone_statistics(layout[name].transform, locs[name], sds[name], levels)
+            if name in exact
+            else sample_statistics(draws[name], levels)
+            for name in names
+        }
+
+    def _pack(self) -> dict[str, Any]:
+        names = self._reported()
+        kept = self._fixed_draws(names) if self._needs_model(names) else {}
+        return {"sites": self._layout.pack(), "params": self.params, "draws": kept}
+
+    @classmethod
+    def _unpack(cls, packed: dict[str, Any]) -> PyroResult:
+        record, layout = Record.unpack(packed, _parameters.template(packed["gaussian"])), Layout.unpack(packed["sites"])
+        if layout.dim != record.gaussian.precision.dim:
+            raise ValueError("its sites do not match its Gaussian")
+        result = cls(record, layout, packed["params"])
+        result._kept = packed["draws"]
+        return result
