@@ -55,7 +55,7 @@ def _checked(
     objective: Objective, state: State, options: Options, rate: float | Tensor, fall: float
 ) -> tuple[Gaussian, Pace, float]:
     """A step that lowers V on its own batch, and the size up to which later steps may skip this check."""
-    outcome = search(objective, state.iterate, 0, rate, options, replace(state.pace, damping=1.0, reach=1.0))
+    outcome = search(objective, state.iterate, 0, rate, options, Pace(floor=state.pace.floor))
     if outcome is None:
         return state.gaussian, state.pace, 0.0
     reliable = outcome.rate == 1 and outcome.trial.quadratic and state.average.count > WINDOW

@@ -19,13 +19,13 @@ from .options import Options
 from .search import Outcome, bare_step, search
 from .state import Pace, State
 
-ENORMOUS = 1e15
 ROUGH_TOLERANCE = 0.2
 ROUGH_STEPS = 60
 # A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
 TOLERABLE = 0.1
 ROUNDING = 1e-9
 PATIENCE = 40
+STIFF = 0.02
 
 
 def step(
@@ -76,6 +76,10 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
     state = replace(state, loss=end.loss, residual=end.residual, level_steps=state.level_steps + 1)
     if state.problem or (state.converged and end.residual < TOLERABLE):
         return state
+    if state.pace.damping < STIFF and end.residual > 10 and state.level < objective.first_final:
+        # One point on a steep wall dominates the expectations. A narrower q leaves the wall.
+        narrower = Gaussian(end.gaussian.loc, end.gaussian.precision.scaled(0.03))
+        return replace(state.forget(), gaussian=narrower, pace=Pace(floor=0.2, budget=1.0))
     # What is left to go, if the remaining steps shrink the residual as the last one did.
     remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
     return _judge(objective, replace(state, converged=False), end, max(end.residual, remaining), options)
@@ -83,7 +87,7 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
 
 def _next_level(state: State) -> State:
     anchor = state.gaussian.loc, state.gaussian.precision.sd
-    pace = replace(state.pace, reach=1.0)
+    pace = replace(state.pace, reach=1.0, budget=math.inf)
     return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace)
 
 
@@ -94,16 +98,18 @@ def _evaluate(objective: Objective, state: State, options: Options) -> State:
     gaussian = state.gaussian
     moments = objective.moments(gaussian, state.level)
     if options.line_search:
-        if state.steps == 0 and not (moments.finite and moments.value < ENORMOUS):
-            gaussian = Gaussian(objective.better_centre(gaussian.loc), gaussian.precision.scaled(0.1))
-            moments = objective.moments(gaussian, state.level)
+        if state.steps == 0:
+            centre = objective.better_centre(gaussian.loc, moments.value if moments.finite else math.inf)
+            if not torch.equal(centre, gaussian.loc):
+                gaussian = Gaussian(centre, gaussian.precision)
+                moments = objective.moments(gaussian, state.level)
         for shrink in (0.5, 0.1, 0.01, 1e-3, 1e-4):
             if moments.finite:
                 break
             gaussian = Gaussian(gaussian.loc, gaussian.precision.scaled(shrink))
             moments = objective.moments(gaussian, state.level)
     if not moments.finite:
-        raise NonFiniteError(objective.explain(state.gaussian))
+        raise NonFiniteError(objective.explain(state.gaussian, state.level))
     return replace(state, gaussian=gaussian, moments=moments)
 
 
@@ -123,7 +129,9 @@ def _judge(objective: Objective, state: State, end: Iterate, distance: float, op
         shrinkage = math.sqrt(objective.sizes[level - 1] / objective.sizes[level])
         error = float(end.gaussian.shifts(*state.anchor).max()) * shrinkage
     settled = distance < options.tolerance or (stuck and distance < max(TOLERABLE, options.tolerance))
-    if has_more and error > objective.accuracy and (settled or stuck or distance < min(0.05, 0.5 * error)):
+    # A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
+    accuracy = objective.accuracy * (1.0 if level == objective.first_final else 0.4)
+    if has_more and error > accuracy and (settled or stuck or distance < min(0.05, 0.5 * error)):
         return replace(state, wants_points=True)
     if not (settled or stuck):
         return state

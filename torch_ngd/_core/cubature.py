@@ -106,6 +106,19 @@ def spherical(dim: int) -> Rule:
     return _symmetric(math.sqrt(dim) * torch.eye(dim, dtype=torch.float64))
 
 
+def simplex(dim: int) -> Rule:
+    """Mysovskikh's D² + 3D + 3 points: the centre, and a simplex's vertices and edges, mirrored. Degree 5."""
+    centred = torch.eye(dim + 1, dtype=torch.float64) - 1 / (dim + 1)
+    vertices = centred @ torch.linalg.qr(centred[:, :dim]).Q
+    directions = torch.cat([vertices, vertices[torch.combinations(torch.arange(dim + 1))].sum(1)])
+    half = math.sqrt(dim + 2) * directions / directions.norm(dim=1, keepdim=True)
+    weights = half.new_full((len(half),), 2 * (dim - 1) ** 2)
+    weights[: dim + 1] = dim**2 * (7 - dim) / 2
+    weights /= ((dim + 1) * (dim + 2)) ** 2
+    points = torch.cat([half, -half, half.new_zeros(1, dim)])
+    return Rule(points, torch.cat([weights, weights, half.new_tensor([2 / (dim + 2)])]))
+
+
 @lru_cache(maxsize=16)
 def gauss_hermite(dim: int, nodes: int) -> Rule:
     """The product grid of `nodes` points on each axis. Degree 2·nodes − 1."""

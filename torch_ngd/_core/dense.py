@@ -16,7 +16,8 @@ MAX_DENSE = 5000
 # The most that one safeguarded step multiplies the precision by. A wide q over an exponential wall sees a
 # curvature so large that, unbounded, it would collapse below the resolution of the floats.
 MAX_NARROWING = 1e6
-NEGATIVE_WIDENING = 0.5
+NEGATIVE_WIDENING = 0.7
+REMOTE = 1e4
 
 
 def check_dense_size(dim: int, remedy: str) -> None:
@@ -93,9 +94,6 @@ class DensePrecision(Precision):
     def colour(self, noise: Tensor) -> Tensor:
         return _join(part @ root.T for part, root in zip(self.split(noise), self.roots, strict=True))
 
-    def solve(self, vector: Tensor) -> Tensor:
-        return self.colour(self.whiten(vector))
-
     def factor(self, matrix: Tensor, floor: float | None) -> _Spectrum:
         return _Spectrum(self, matrix, floor)
 
@@ -156,24 +154,36 @@ class _Spectrum:
         self.values = _join(pair.eigenvalues for pair in pairs)
         self.vectors = [pair.eigenvectors for pair in pairs]
         self.axes = [root @ vectors for root, vectors in zip(base.roots, self.vectors, strict=True)]
+        self.lengths: Tensor | None = None
         self.lowest = float(self.values.min())
         if floor is None and not self.lowest > 0:
             raise torch.linalg.LinAlgError("the expected Hessian is not positive definite")
         self.repaired = floor is not None and self.lowest < floor
 
-    def solve(self, vector: Tensor) -> Tensor:
+    def solve(self, vector: Tensor, budget: float) -> Tensor:
+        slopes = _join(part @ axes for part, axes in zip(self.base.split(vector), self.axes, strict=True))
         values = self.values.abs().clamp(min=self.floor) if self.repaired else self.values
-        parts = zip(self.axes, self.base.split(vector), self.base.split(values), strict=True)
-        return _join(axes @ (part @ axes / scale) for axes, part, scale in parts)
+        if budget < math.inf:
+            values = torch.maximum(values, slopes**2 / budget)
+        self.lengths = slopes / values
+        return _join(axes @ part for axes, part in zip(self.axes, self.base.split(self.lengths), strict=True))
 
-    def precision(self, heat: float = 1.0) -> DensePrecision:
+    def precision(self, fall: float) -> DensePrecision:
         values = self.values
-        if self.floor is not None:
-            if heat > 1:
-                values = torch.maximum(values / heat, values.clamp(max=1.0))
-            values = values.clamp(self.floor, MAX_NARROWING)
-            if self.lowest < -self.floor:
-                values = values.masked_fill(self.values < -self.floor, max(NEGATIVE_WIDENING, self.floor))
+        if self.floor is None:
+            return self._with(values)
+        remoteness = fall / self.base.dim
+        if remoteness > REMOTE:
+            # Stay a hundredth as wide as the step is long. Any narrower, and the differences between
+            # gradients that make up the curvature drown in their rounding.
+            values = torch.maximum(values * (REMOTE / remoteness), values.clamp(max=1.0))
+        values = values.clamp(self.floor, MAX_NARROWING)
+        if self.lowest < -self.floor:
+            values = values.masked_fill(self.values < -self.floor, NEGATIVE_WIDENING)
+        if remoteness > 1 and self.lengths is not None:
+            # While the mean travels, widen quickly only along its way. A q that spreads over a plateau meets
+            # walls that a single point then dominates.
+            values = torch.maximum(values, (30 / self.lengths**2).clamp(max=0.5))
         return self._with(values)
 
     def covariance(self) -> DensePrecision:

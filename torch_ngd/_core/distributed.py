@@ -97,9 +97,9 @@ class ShardedObjective(DenseObjective):
             values = super().values(points)
         return self.ranks.sum(values)
 
-    def explain(self, gaussian: Gaussian) -> str:
+    def explain(self, gaussian: Gaussian, level: int) -> str:
         with self.ranks.together():
-            own = None if self._finite_here else super().explain(gaussian)
+            own = None if self._finite_here else super().explain(gaussian, level)
         texts = [f"On rank {rank}: {text}" for rank, text in enumerate(self.ranks.gather(own)) if text]
         return " ".join(texts) or "The sum of the ranks' losses is not finite. Rescale the data."
 

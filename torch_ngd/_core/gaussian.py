@@ -27,10 +27,11 @@ class Factored(Protocol):
     def repaired(self) -> bool:
         """Whether the floor, or a negative direction, changed the matrix."""
 
-    def solve(self, vector: Tensor) -> Tensor: ...
+    def solve(self, vector: Tensor, budget: float) -> Tensor:
+        """Solve for a step, shortening those of its parts that promise a fall above `budget`, if it can."""
 
-    def precision(self, heat: float = 1.0) -> Precision:
-        """The matrix as the next precision. It may be left up to `heat` times smaller."""
+    def precision(self, fall: float) -> Precision:
+        """The matrix as the next precision, tempered if the mean step's promised `fall` shows it far off."""
 
     def covariance(self) -> Precision:
         """The next precision by the canonical update, which moves Σ linearly instead of P."""
@@ -74,8 +75,12 @@ class Precision(ABC):
         """
 
     @abstractmethod
+    def whiten(self, gradients: Tensor) -> Tensor:
+        """Sᵀg for each row g, where `colour` applies S."""
+
     def solve(self, vector: Tensor) -> Tensor:
-        """Σ @ vector."""
+        """Σ @ vector, or that for each row."""
+        return self.colour(self.whiten(vector))
 
     @abstractmethod
     def colour(self, noise: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ class Objective(ABC):
     """The lowest level at which a fit may stop."""
     eps: float
     """The rounding unit of the user's model."""
-    accuracy = 0.02
+    accuracy = 0.03
     """The cubature error, in standard deviations, at which to stop adding points."""
 
     @abstractmethod
@@ -37,15 +37,15 @@ class Objective(ABC):
     def name(self, index: int) -> str: ...
 
     @abstractmethod
-    def explain(self, gaussian: Gaussian) -> str:
+    def explain(self, gaussian: Gaussian, level: int) -> str:
         """Say which part of the model is not finite under this Gaussian."""
 
     def seeks_mode(self, level: int) -> bool:
         """Whether this level ignores the covariance, so that only E[φ] measures its progress."""
         return False
 
-    def better_centre(self, loc: Tensor) -> Tensor:
-        """Where to start, given that φ is enormous or not finite around `loc`."""
+    def better_centre(self, loc: Tensor, value: float) -> Tensor:
+        """Where to start instead of `loc`, around which E[φ] is `value`."""
         return loc
 
     def redraw(self, draw: int) -> None:
@@ -67,18 +67,22 @@ class PotentialObjective(Objective):
     def name(self, index: int) -> str:
         return self.potential.name(index)
 
-    def explain(self, gaussian: Gaussian) -> str:
+    def explain(self, gaussian: Gaussian, level: int) -> str:
         return self.potential.explain(gaussian.loc)
 
     def values(self, points: Tensor) -> Tensor:
         return self.potential.values(points)
 
-    def better_centre(self, loc: Tensor) -> Tensor:
-        # An overflow usually comes from a coefficient that is too large for its predictor, so look inwards.
+    def better_centre(self, loc: Tensor, value: float) -> Tensor:
+        # A start that the user chose may select a mode, so it takes far more to abandon it.
+        enormous, margin = (1e3, 0.5) if self.potential.arbitrary_start else (1e8, 1e3)
+        if value < enormous:
+            return loc
+        # A huge φ usually comes from a coefficient that is too large for its predictor, so look inwards.
         centres = loc.new_tensor([1, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 0])[:, None] * loc
         values = self.values(centres).nan_to_num(math.inf, math.inf, math.inf)
         best = values.min()
-        return centres[int((values <= best + 100 * (best.abs() + 1)).byte().argmax())]
+        return centres[int((values <= best + margin * (best.abs() + 1)).byte().argmax())]
 
     def fingerprint(self, gaussian: Gaussian) -> float:
         """φ at one generic point. It changes when the data do."""

@@ -83,6 +83,7 @@ class Potential:
         self.vectorised = True
         self.announce_loop = True
         self.seed = 0
+        self.arbitrary_start = False
 
     def name(self, index: int) -> str:
         """A coordinate, as the user knows it."""

@@ -18,9 +18,9 @@ from .update import Origin, Proposal, update
 
 MAX_TRIALS = 25
 LOWEST_FLOOR = 1e-10
+SLACK_PER_UNKNOWN = 0.01
 import os
-T = lambda n, d: float(os.environ.get(n, d))
-DEBUG = T("DEBUG", 0)
+DEBUG = os.environ.get("DEBUG")
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Trial:
     end_slope: float
     move: float
     """The largest shift of a mean or a log sd, in sds."""
+    rescaling: float
+    """The largest shift of a log sd."""
 
     @property
     def trapezoid(self) -> float:
@@ -42,13 +44,15 @@ class Trial:
     @property
     def quadratic(self) -> bool:
         """Whether a quadratic describes V along the step."""
-        return self.move < 0.5 or abs(self.change - self.trapezoid) < 0.05 * abs(self.start_slope)
+        agrees = abs(self.change - self.trapezoid) < 0.05 * abs(self.start_slope)
+        return self.move < 0.5 or (agrees and self.rescaling < 0.1)
 
     @property
     def acceptable(self) -> bool:
         # Rounding, or a cubature that is not exactly V's own derivative, can hide a true fall in V. Over a
         # short step the slopes are the better witness.
-        short = self.move < 0.5 or self.change < -0.25 * self.start_slope
+        slack = min(-0.25 * self.start_slope, SLACK_PER_UNKNOWN * self.iterate.gaussian.precision.dim)
+        short = self.move < 0.5 or self.change < slack
         return self.change < 0 or (short and self.start_slope < 0 and self.trapezoid < 0)
 
 
@@ -73,7 +77,7 @@ def attempt(objective: Objective, start: Iterate, gaussian: Gaussian, level: int
     step = gaussian.loc - start.gaussian.loc
     slopes = float(start.moments.gradient @ step), float(moments.gradient @ step)
     if objective.seeks_mode(level):
-        return Trial(end, moments.value - start.moments.value, *slopes, move)
+        return Trial(end, moments.value - start.moments.value, *slopes, move, 0.0)
     matrix, dual, curvature = new.adopt(old, start.moments.curvature)
     widening = new.dual - dual
     return Trial(
@@ -82,6 +86,7 @@ def attempt(objective: Objective, start: Iterate, gaussian: Gaussian, level: int
         slopes[0] + 0.5 * float(widening @ (curvature - matrix)),
         slopes[1] + 0.5 * float(widening @ (moments.curvature - new.matrix)),
         move,
+        float((new.sd / old.sd).log().abs().max()),
     )
 
 
@@ -114,30 +119,29 @@ def search(
     history: tuple[Iterate, ...] = (),
 ) -> Outcome | None:
     """Try the accelerated update, then ever more careful plain ones. None if none of them lowers V."""
-    depth = _history_depth(start)
     origin = extrapolate(start, history, objective.seeks_mode(level)) if history else None
     if origin is not None:
         proposal = update(origin, pace.damping * lr, options, max(pace.floor, 0.01))
-        trial = attempt(objective, start, proposal.gaussian, level)
+        trial = None if proposal.repaired else attempt(objective, start, proposal.gaussian, level)
         if DEBUG: print("   AA", len(history), pace, trial and (trial.change, trial.start_slope, trial.end_slope, trial.move))
         if trial is not None and trial.acceptable:
-            kept = (*history, start)[-depth:] if trial.quadratic else ()
+            kept = (*history, start)[-_history_depth(start) :] if trial.quadratic else ()
             return Outcome(trial, pace, kept, pace.damping)
 
-    origin, max_fall, brief_trials = Origin.at(start), math.inf, 0
-    for tries in range(MAX_TRIALS):
-        proposal = update(origin, pace.damping * lr, options, pace.floor, pace.reach, max_fall)
+    origin, brief_trials = Origin.at(start), 0
+    for failures in range(MAX_TRIALS):
+        proposal = update(origin, pace.damping * lr, options, pace.floor, pace.reach, pace.budget)
         trial = attempt(objective, start, proposal.gaussian, level)
-        if DEBUG: print("   try", pace, proposal.repaired, trial and "%.3g %.3g %.3g move %.3g" % (trial.change, trial.start_slope, trial.end_slope, trial.move))
+        if DEBUG: print("   try %.2g %.2g %.2g %.2g"%(pace.damping,pace.reach,pace.floor,pace.budget), proposal.repaired, trial and "%.3g %.3g %.3g move %.3g" % (trial.change, trial.start_slope, trial.end_slope, trial.move))
         if trial is not None and trial.acceptable:
             # Where plain steps already converge fast, acceleration only adds cost.
             slow = trial.iterate.residual > 0.2 * start.residual
-            kept = (start,) if slow and trial.quadratic and not proposal.repaired else ()
-            return Outcome(trial, _after_success(pace, trial, proposal, tries == 0), kept, pace.damping)
+            kept = (start,) if slow and trial.quadratic and not (proposal.repaired or proposal.fall > 0.99 * pace.budget) else ()
+            return Outcome(trial, _after_success(pace, trial, proposal, failures == 0), kept, pace.damping)
         brief_trials += trial is not None and trial.move < 1e-3
         if brief_trials > 1:
             break
-        pace, max_fall = _after_failure(pace, trial, proposal)
+        pace = _after_failure(pace, trial, proposal, failures)
     return None
 
 
@@ -153,20 +157,20 @@ def _after_success(pace: Pace, trial: Trial, proposal: Proposal, at_once: bool) 
         damping /= 1 - steepness  # The step overshot: go to where the slope was zero.
     elif steepness > 0 or not trial.quadratic:
         damping = min(1.0, 2 * damping)
-    if at_once and pace.damping == 1 and trial.move > 3 and steepness > 0:
-        # Newton's step down exp(−x) leaves exp(−reach) of the slope, and a quadratic leaves none.
-        if steepness > T("A", 0.5) * math.exp(-pace.reach):
-            reach = min(T("B", 2) * pace.reach, T("C", 8.0))
-    floor = max(pace.floor * T("F", 0.03), LOWEST_FLOOR) if at_once else pace.floor
-    return Pace(damping, reach, floor)
+    # Newton's step down exp(−x) leaves exp(−reach) of the slope, where a quadratic leaves none.
+    if at_once and trial.move > 3 and steepness > 0.5 * math.exp(-pace.reach) and proposal.fall < 0.9 * pace.budget:
+        reach = min(2 * pace.reach, 4.0)
+    floor = max(pace.floor * 0.1, LOWEST_FLOOR) if at_once else pace.floor
+    growth = 3 if steepness > 0.3 else 1.5
+    budget = math.inf if trial.move < 0.5 else max((10 if trial.quadratic else growth) * proposal.fall, 1.0)
+    return Pace(damping, reach, floor, budget)
 
 
-def _after_failure(pace: Pace, trial: Trial | None, proposal: Proposal) -> tuple[Pace, float]:
-    """The pace for the next try, and the most that its mean step may promise."""
-    if pace.reach > 1:
-        return replace(pace, reach=1.0), math.inf
+def _after_failure(pace: Pace, trial: Trial | None, proposal: Proposal, failures: int) -> Pace:
     shrink = 0.1
     if trial is not None and trial.start_slope < 0:
         # The minimum of the parabola through V, its slope, and V at the failed step.
-        shrink = min(0.5, max(T("S", 0.2), 0.5 * trial.start_slope / (trial.start_slope - trial.change)))
-    return Pace(0.5 * pace.damping, 1.0, max(pace.floor, T("G", 1e-2))), shrink * proposal.fall
+        shrink = min(0.5, max(0.3, 0.5 * trial.start_slope / (trial.start_slope - trial.change)))
+    near = trial is not None and trial.move < 2
+    damping = 0.5 * pace.damping if failures >= 2 or near else pace.damping
+    return Pace(damping, 1.0, max(pace.floor, 0.1), shrink * proposal.fall)

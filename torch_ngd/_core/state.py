@@ -19,6 +19,8 @@ class Pace:
     """The stretch of the mean step, above 1 while descending an exponential wall."""
     floor: float = 1e-2
     """The least that one step multiplies the precision by."""
+    budget: float = float("inf")
+    """The largest fall in V that a mean step may promise: a trust region, in nats."""
 
 
 @dataclass(frozen=True)

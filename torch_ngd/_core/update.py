@@ -9,9 +9,6 @@ from torch import Tensor
 from .gaussian import Gaussian, Iterate, Precision
 from .options import Options
 
-# Far from the optimum q stays at least a hundredth as wide as the step is long. Any narrower, and the
-# differences between gradients that make up the curvature drown in their rounding.
-FAR = 1e4
 
 
 @dataclass(frozen=True)
@@ -44,22 +41,24 @@ def update(
     options: Options,
     floor: float | None = None,
     reach: float = 1.0,
-    max_fall: float = float("inf"),
+    budget: float = float("inf"),
 ) -> Proposal:
     """P ← (1 − ρ)P + ρE[∇²φ], then μ ← μ − ρP⁻¹E[∇φ], for the rate ρ (one number, or one per coordinate).
 
     With the new P in the mean step, this is also the update in natural parameters. The printed hybrid order
     and the canonical update use the old one. The defaults give the paper's bare update; `floor` keeps P
-    positive definite, and `reach` and `max_fall` stretch and shorten the mean step.
+    positive definite, and `reach` and `budget` stretch and shorten the mean step.
     """
     frame = origin.frame
     weight = frame.spread(rate) if isinstance(rate, Tensor) else rate
     factored = frame.factor(origin.matrix.lerp(origin.curvature, weight), floor)
     canonical = options.parameterization == "canonical"
-    metric = frame if canonical or options.order == "mean_first" else factored
-    step = metric.solve(origin.gradient) * rate
+    if canonical or options.order == "mean_first":
+        step = frame.solve(origin.gradient) * rate
+    else:
+        step = factored.solve(origin.gradient, budget) * rate
     fall = float(origin.gradient @ step)
-    precision = factored.covariance() if canonical else factored.precision(heat=fall / (FAR * frame.dim))
-    if fall * reach > max_fall:
-        reach = max_fall / fall
+    precision = factored.covariance() if canonical else factored.precision(fall)
+    if fall * reach > budget:
+        reach = budget / fall
     return Proposal(Gaussian(origin.loc.add(step, alpha=-reach), precision), fall * reach, factored.repaired)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from pyro.infer.autoguide import init_to_median
 from torch import Tensor
 
 from .._core import control
@@ -31,6 +32,7 @@ class Engine:
         if guide._sparse and self.ranks.size > 1:
             raise ValueError("process_group needs a dense precision; drop it, or sparse=True.")
         self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
+        self.potential.arbitrary_start = guide._source is not None and guide._source[1] is init_to_median
         self._objective: PotentialObjective | None = None
 
     @property

@@ -55,7 +55,7 @@ def template(packed: Mapping[str, Any]) -> Gaussian:
         return dense_start(loc, 1.0)
     from ..sparse._precision import SparsePrecision
 
-    return Gaussian(loc, SparsePrecision.restore(packed["precision"], loc))
+    return Gaussian(loc, SparsePrecision.template(packed["precision"], loc))
 
 
 def all_equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:

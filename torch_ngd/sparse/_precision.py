@@ -1,0 +1,178 @@
+"""A sparse precision: its entries, their LDLᵀ factor, and the selected inverse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.gaussian import Precision
+from . import _ldl
+from ._ldl import Array
+from ._pattern import Pattern
+
+TINY = 1e-300
+ANY_FILL = 2**62
+
+
+def to_numpy(tensor: Tensor) -> Array:
+    return tensor.detach().to("cpu", torch.float64).contiguous().numpy()
+
+
+class SparsePrecision(Precision):
+    """P on a fixed pattern. The local form of a matrix is its entries there.
+
+    The factorisation runs on the CPU; tensors come and go on the device of `like`.
+    """
+
+    def __init__(self, pattern: Pattern, values: Array, like: Tensor, floors: Array | None = None, forced: bool = False) -> None:
+        """Factor the values. `floors` bound the pivots from below or, if `forced`, are the pivots."""
+        self.pattern, self.dim, self._like = pattern, pattern.size, like.new_empty(0)
+        self._factor = np.zeros(len(pattern.factor_rows))
+        self._factor[pattern.places] = values
+        floors = np.full(self.dim, TINY) if floors is None else floors
+        added = _ldl.factorise(pattern.factor_starts, pattern.factor_rows, self._factor, floors, forced)
+        self.repairs = pattern.order[np.flatnonzero(added)]
+        """The unknowns whose diagonal entries were raised to make the matrix positive definite."""
+        if len(self.repairs):
+            values = values.copy()
+            values[pattern.diagonal[pattern.order]] += added
+        self.values = values
+        self.pivots = self._factor[pattern.factor_starts[:-1]]
+
+    @classmethod
+    def diagonal(cls, sd: Tensor, pattern: Pattern | None = None) -> SparsePrecision:
+        nothing = np.empty(0, np.int64)
+        pattern = pattern or Pattern(len(sd), nothing, nothing, order=np.arange(len(sd)))
+        values = np.zeros(len(pattern))
+        values[pattern.diagonal] = to_numpy(sd) ** -2
+        return cls(pattern, values, sd)
+
+    def on(self, pattern: Pattern) -> SparsePrecision:
+        """The same matrix on a pattern that contains this one."""
+        values = np.zeros(len(pattern))
+        values[pattern.find(self.pattern.rows, self.pattern.columns)] = self.values
+        return SparsePrecision(pattern, values, self._like)
+
+    def tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self._like)
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        return self.tensor(self.values)
+
+    @cached_property
+    def covariances(self) -> Array:
+        """Σ at the entries of the pattern."""
+        pattern = self.pattern
+        return _ldl.selected_inverse(pattern.factor_starts, pattern.factor_rows, self._factor)[pattern.places]
+
+    @property
+    def dual(self) -> Tensor:
+        doubled = 2 * self.covariances
+        doubled[self.pattern.diagonal] *= 0.5
+        return self.tensor(doubled)
+
+    @cached_property
+    def log_det(self) -> float:
+        return float(np.log(self.pivots).sum())
+
+    @cached_property
+    def sd(self) -> Tensor:
+        return self.tensor(self.covariances[self.pattern.diagonal]).sqrt()
+
+    @property
+    def conditional_sd(self) -> Tensor:
+        """The sd of each unknown given all the others."""
+        return self.tensor(self.values[self.pattern.diagonal]).rsqrt()
+
+    def _apply(self, kernel: Any, vectors: Tensor) -> Tensor:
+        pattern, rows = self.pattern, to_numpy(vectors).reshape(-1, self.dim)
+        result = kernel(pattern.factor_starts, pattern.factor_rows, self._factor, pattern.order, rows)
+        return torch.from_numpy(result).to(vectors).view(vectors.shape)
+
+    def whiten(self, gradients: Tensor) -> Tensor:
+        return self._apply(_ldl.whiten, gradients)
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return self._apply(_ldl.colour, noise)
+
+    def factor(self, matrix: Tensor, floor: float | None) -> _Factored:
+        floors = None if floor is None else floor * self.pivots
+        precision = SparsePrecision(self.pattern, to_numpy(matrix), self._like, floors)
+        if floor is None and len(precision.repairs):
+            raise torch.linalg.LinAlgError("the expected Hessian is not positive definite")
+        return _Factored(precision)
+
+    def scaled(self, factor: float) -> SparsePrecision:
+        return SparsePrecision(self.pattern, self.values / factor**2, self._like, self.pivots / factor**2, True)
+
+    def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return other.matrix, other.dual, curvature
+
+    def residual(self, gradient: Tensor, curvature: Tensor) -> float:
+        # The worst coordinate, since a norm over a million would either never settle or hide a local fault.
+        tight = to_numpy(self.conditional_sd)
+        excess = np.abs(to_numpy(curvature) - self.values) * tight[self.pattern.rows] * tight[self.pattern.columns]
+        steps = torch.maximum(self.solve(gradient).abs() / self.sd, gradient.abs() * self.conditional_sd)
+        return max(float(steps.max()), 0.5 * float(excess.max()))
+
+    def unresolved(self, eps: float) -> int | None:
+        inflation = (self.sd / self.conditional_sd) ** 2
+        # Unlike the dense square root, the entries themselves lose these digits, and their errors add up.
+        lost = max(float(inflation.norm()) * np.finfo(float).eps, float(inflation.max()) ** 0.5 * eps)
+        return None if lost < 0.01 else int(inflation.nan_to_num(torch.inf).argmax())
+
+    def coo(self) -> Tensor:
+        """The whole symmetric matrix as a sparse tensor."""
+        matrix = self.pattern.matrix(self.values).tocoo()
+        indices = torch.from_numpy(np.stack([matrix.row, matrix.col]).astype(np.int64)).to(self._like.device)
+        return torch.sparse_coo_tensor(indices, self.tensor(matrix.data), matrix.shape, check_invariants=False).coalesce()
+
+    def entries(self) -> Tensor:
+        """The row, column and value of each entry of the lower triangle, as three rows of floats."""
+        return torch.from_numpy(np.stack([self.pattern.rows, self.pattern.columns, self.values]))
+
+    @classmethod
+    def from_entries(cls, entries: Tensor, like: Tensor) -> SparsePrecision:
+        rows, columns, values = to_numpy(entries)
+        return cls(Pattern(len(like), rows.astype(np.int64), columns.astype(np.int64), ANY_FILL), values.copy(), like)
+
+    def pack(self) -> dict[str, Any]:
+        pattern = self.pattern
+        arrays = pattern.rows, pattern.columns, pattern.order, self.values, self.pivots
+        return dict(zip(("rows", "columns", "order", "values", "pivots"), map(torch.from_numpy, arrays), strict=True))
+
+    def unpack(self, packed: dict[str, Any]) -> SparsePrecision:
+        values, pivots = to_numpy(packed["values"]), to_numpy(packed["pivots"])
+        if values.shape != (len(self.pattern),) or pivots.shape != (self.dim,):
+            raise ValueError("its precision does not match its pattern")
+        return SparsePrecision(self.pattern, values, self._like, pivots, forced=True)
+
+    @classmethod
+    def template(cls, packed: dict[str, Any], like: Tensor) -> SparsePrecision:
+        """The identity on a packed precision's pattern."""
+        rows, columns, order = (packed[name].cpu().numpy() for name in ("rows", "columns", "order"))
+        return cls.diagonal(torch.ones_like(like), Pattern(len(like), rows, columns, ANY_FILL, order))
+
+
+@dataclass(frozen=True)
+class _Factored:
+    result: SparsePrecision
+
+    @property
+    def repaired(self) -> bool:
+        return len(self.result.repairs) > 0
+
+    def solve(self, vector: Tensor, budget: float) -> Tensor:
+        return self.result.solve(vector)
+
+    def precision(self, fall: float) -> SparsePrecision:
+        return self.result
+
+    def covariance(self) -> Precision:
+        raise ValueError("parameterization='canonical' moves the covariance, which is dense. Use 'hybrid'.")

@@ -1,0 +1,92 @@
+"""The result of fitting a factor graph."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.dense import check_dense_size
+from .._core.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._report.diagnosis import Density
+from .._report.result import Record, Result
+from ._precision import SparsePrecision
+from ._variables import Selection, Variables
+
+
+class GraphResult(Result):
+    """The result of `FactorGraph.fit`. Draws come by name, in shape (count, n, d)."""
+
+    _kind = "graph"
+    _remedy = "reparameterise the variables, or check the uncertainties that matter with a sampler"
+
+    def __init__(self, record: Record, variables: dict[str, Variables], density: Density | None) -> None:
+        super().__init__(record, density)
+        assert isinstance(record.gaussian.precision, SparsePrecision)
+        self._variables, self._precision = variables, record.gaussian.precision
+
+    @property
+    def precision(self) -> Tensor:
+        """A sparse COO tensor over all unknowns, flattened in the order in which they were added."""
+        return self._precision.coo().to(self._record.dtype)
+
+    @property
+    def objective(self) -> float:
+        """The paper's V = E[φ] + ½ ln|P|."""
+        constant = 0.5 * self._precision.dim * math.log(2 * math.pi * math.e)
+        return self.losses[-1] + constant if self.steps else math.nan
+
+    def mean(self, name: str) -> Tensor:
+        """The means of the named variables, in shape (n, d)."""
+        return self._named(name).part(self._gaussian.loc).to(self._record.dtype, copy=True)
+
+    def covariance(self, name: str) -> Tensor:
+        """The marginal covariance of each of the named variables, in shape (n, d, d)."""
+        places = self._named(name)[:].coordinates()
+        entries = self._precision.pattern.find(places[:, :, None], places[:, None])
+        return self._precision.tensor(self._precision.covariances[entries]).to(self._record.dtype)
+
+    def joint_covariance(self, *chosen: Selection | Variables | str | tuple[str, Any]) -> Tensor:
+        """The covariance of the chosen variables, flattened in order: `pose[0]`, `("pose", 0)` or a whole name."""
+        if not chosen:
+            raise ValueError("Choose some variables, as in joint_covariance(pose[0], pose[-1]).")
+        places = torch.from_numpy(np.concatenate([self._select(item).coordinates().ravel() for item in chosen]))
+        check_dense_size(len(places), "Choose fewer variables, or use sample().")
+        loc, rows = self._gaussian.loc, []
+        for chunk in places.split(max(1, CHUNK_ELEMENTS // len(loc))):
+            units = loc.new_zeros(len(chunk), len(loc))
+            units[torch.arange(len(chunk)), chunk] = 1
+            rows.append(self._precision.solve(units)[:, places])
+        covariance = torch.cat(rows)
+        return (0.5 * (covariance + covariance.T)).to(self._record.dtype)
+
+    def _named(self, name: str) -> Variables:
+        if name not in self._variables:
+            raise KeyError(f"There are no variables named {name!r}; the result has {list(self._variables)}.")
+        return self._variables[name]
+
+    def _select(self, item: Any) -> Selection:
+        if isinstance(item, Selection):
+            return self._named(item.variables.name)[item.indices]
+        if isinstance(item, tuple):
+            return self._named(item[0])[item[1]]
+        return self._named(item.name if isinstance(item, Variables) else item)[:]
+
+    def _split(self, points: Tensor) -> dict[str, Tensor]:
+        return {name: variables.part(points) for name, variables in self._variables.items()}
+
+    def _pack(self) -> dict[str, Any]:
+        return {"variables": [astuple(variables) for variables in self._variables.values()]}
+
+    @classmethod
+    def _unpack(cls, packed: dict[str, Any]) -> GraphResult:
+        loc = packed["gaussian"]["loc"]
+        template = Gaussian(loc, SparsePrecision.template(packed["gaussian"]["precision"], loc))
+        variables = {fields[0]: Variables(*fields) for fields in packed["variables"]}
+        if sum(item.count * item.dim for item in variables.values()) != len(loc):
+            raise ValueError("its variables do not match its Gaussian")
+        return cls(Record.unpack(packed, template), variables, None)
