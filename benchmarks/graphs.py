@@ -45,9 +45,6 @@ class Plaza:
     def load(cls, outliers: float = 0.0, seed: int = 0) -> Plaza:
         data = scipy.io.loadmat(data_file("Plaza1_.mat"))
         (_, distance, turn), truth, readings = data["DR"].T, data["GT"], data["TD"]
-        heading = truth[0, 3] + np.r_[0, turn.cumsum()]
-        moves = distance[:, None] * np.c_[np.cos(heading[:-1]), np.sin(heading[:-1])]
-        positions = truth[0, 1:3] + np.r_[np.zeros((1, 2)), moves.cumsum(0)]
         times = truth[:, 0]
         nearest = np.searchsorted((times[1:] + times[:-1]) / 2, readings[:, 0])
         which = (readings[:, 2, None] == data["TL"][:, 0]).argmax(1)
@@ -55,7 +52,7 @@ class Plaza:
         corrupted = random.choice(len(ranges), round(outliers * len(ranges)), replace=False)
         ranges[corrupted] = random.uniform(0, ranges.max(), len(corrupted))
         odometry = np.c_[distance, np.zeros_like(turn), turn]
-        arrays = odometry, np.c_[positions, heading], truth[:, 1:3], data["TL"][:, 1:], nearest, which, ranges
+        arrays = odometry, data["DRp"][:, 1:], truth[:, 1:3], data["TL"][:, 1:], nearest, which, ranges
         return cls(*(torch.from_numpy(np.ascontiguousarray(array)) for array in arrays))
 
     def graph(self, robust: bool = False) -> FactorGraph:

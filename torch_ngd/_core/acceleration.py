@@ -13,7 +13,7 @@ from .update import Origin
 MAX_EXTRAPOLATION = 30.0
 
 
-def extrapolate(current: Iterate, history: Sequence[Iterate], mean_only: bool) -> Origin | None:
+def extrapolate(current: Iterate, history: Sequence[Iterate]) -> Origin | None:
     """Minimise a quadratic model of V over the affine span of the iterates.
 
     V's gradient in (μ, Σ) is (E[∇φ], ½(E[∇²φ] − P)), so differences between iterates give the model's
@@ -30,10 +30,8 @@ def extrapolate(current: Iterate, history: Sequence[Iterate], mean_only: bool) -
     locs, gradients, matrices, curvatures, duals = (
         torch.stack(column).sub_(base) for column, base in zip(zip(*rows, strict=True), own, strict=True)
     )
-    hessian, slope = locs @ gradients.T, locs @ here.gradient
-    if not mean_only:
-        hessian += 0.5 * duals @ (curvatures - matrices).T
-        slope += 0.5 * duals @ (here.curvature - here.matrix)
+    hessian = locs @ gradients.T + 0.5 * (duals @ (curvatures - matrices).T)
+    slope = locs @ here.gradient + 0.5 * (duals @ (here.curvature - here.matrix))
     weights = _minimise(hessian.cpu().numpy(), slope.cpu().numpy())
     if weights is None:
         return None

@@ -38,7 +38,7 @@ def averaged_step(objective: Objective, state: State, options: Options, lr: floa
     old, sd = state.gaussian, gaussian.precision.sd
     shift = torch.stack([(gaussian.loc - old.loc) / sd, (sd / old.precision.sd).log()])
     average = _record(average, shift, rate * float(torch.as_tensor(lr).max()))
-    state = replace(state, gaussian=gaussian, moments=None, pace=pace, average=average, loss=start.loss)
+    state = replace(state, gaussian=gaussian, evaluated=None, pace=pace, average=average, loss=start.loss)
 
     error = math.sqrt(average.variance)
     if period and (state.steps + 1) % period == 0:

@@ -36,7 +36,7 @@ def step(
     with torch.no_grad():
         if options.stochastic:
             objective.redraw(state.steps)
-            state = _evaluate(objective, replace(state, moments=None, level=0), options)
+            state = _evaluate(objective, replace(state, evaluated=None, level=0), options)
             state = averaged_step(objective, state, options, lr, period)
         else:
             state = _full_batch_step(objective, state, options, lr)
@@ -67,7 +67,7 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
         state = replace(
             state,
             gaussian=end.gaussian,
-            moments=end.moments,
+            evaluated=end,
             pace=outcome.pace,
             history=outcome.history,
             best_residual=min(state.best_residual, end.residual),
@@ -87,13 +87,13 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
 
 def _next_level(state: State) -> State:
     anchor = state.gaussian.loc, state.gaussian.precision.sd
-    pace = replace(state.pace, reach=1.0, budget=math.inf)
+    pace = Pace(damping=state.pace.damping)
     return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace)
 
 
 def _evaluate(objective: Objective, state: State, options: Options) -> State:
     """Take the expectations. If they overflow, look for a better centre (at the start) or a smaller scale."""
-    if state.moments is not None:
+    if state.evaluated is not None:
         return state
     gaussian = state.gaussian
     moments = objective.moments(gaussian, state.level)
@@ -110,7 +110,7 @@ def _evaluate(objective: Objective, state: State, options: Options) -> State:
             moments = objective.moments(gaussian, state.level)
     if not moments.finite:
         raise NonFiniteError(objective.explain(state.gaussian, state.level))
-    return replace(state, gaussian=gaussian, moments=moments)
+    return replace(state, gaussian=gaussian, evaluated=Iterate(gaussian, moments))
 
 
 def _judge(objective: Objective, state: State, end: Iterate, distance: float, options: Options) -> State:
@@ -124,13 +124,12 @@ def _judge(objective: Objective, state: State, end: Iterate, distance: float, op
         return state
 
     error = math.inf if has_more else 0.0
-    if state.anchor is not None:
-        # Cubature error falls at least as the root of the number of points.
-        shrinkage = math.sqrt(objective.sizes[level - 1] / objective.sizes[level])
+    if state.anchor is not None and (shrinkage := objective.shrinkage(level)) is not None:
         error = float(end.gaussian.shifts(*state.anchor).max()) * shrinkage
-    settled = distance < options.tolerance or (stuck and distance < max(TOLERABLE, options.tolerance))
+    leniency = end.gaussian.precision.leniency
+    settled = distance < options.tolerance * leniency or (stuck and distance < TOLERABLE)
     # A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
-    accuracy = objective.accuracy * (1.0 if level == objective.first_final else 0.4)
+    accuracy = leniency * objective.accuracy * (1.0 if level == objective.first_final else 0.4)
     if has_more and error > accuracy and (settled or stuck or distance < min(0.05, 0.5 * error)):
         return replace(state, wants_points=True)
     if not (settled or stuck):
@@ -143,7 +142,7 @@ def _judge(objective: Objective, state: State, end: Iterate, distance: float, op
             f"{objective.name(int(worst))}. The posterior may be improper, have a hard boundary or a jump "
             "there, or be too narrow for the dtype: add a prior, transform the unknown, or use float64"
         )
-    if problem is None and error > 2 * TOLERABLE:
+    if problem is None and error > leniency * TOLERABLE:
         problem = (
             f"the answer is still uncertain by {error:.2g} sd at {objective.sizes[level]:,} points, the most "
             "allowed. The posterior is far from Gaussian: reparameterise the model, or run NUTS"

@@ -148,6 +148,8 @@ class DensePrecision(Precision):
 class _Spectrum:
     """The eigenvalues and eigenvectors of a matrix in whitened coordinates."""
 
+    crude = False
+
     def __init__(self, base: DensePrecision, matrix: Tensor, floor: float | None) -> None:
         self.base, self.floor = base, floor
         pairs = [torch.linalg.eigh(block) for block in base.blocks(matrix)]

@@ -27,6 +27,10 @@ class Factored(Protocol):
     def repaired(self) -> bool:
         """Whether the floor, or a negative direction, changed the matrix."""
 
+    @property
+    def crude(self) -> bool:
+        """Whether that repair is a last resort, worse than a shorter step that needs none."""
+
     def solve(self, vector: Tensor, budget: float) -> Tensor:
         """Solve for a step, shortening those of its parts that promise a fall above `budget`, if it can."""
 
@@ -97,6 +101,11 @@ class Precision(ABC):
     @abstractmethod
     def residual(self, gradient: Tensor, curvature: Tensor) -> float:
         """The size of the natural gradient, in standard deviations."""
+
+    @property
+    def leniency(self) -> float:
+        """By how much to relax tolerances that apply to the worst of all the coordinates."""
+        return max(1.0, 0.5 * math.log(self.dim))
 
     @abstractmethod
     def unresolved(self, eps: float) -> int | None:

@@ -40,6 +40,11 @@ class Objective(ABC):
     def explain(self, gaussian: Gaussian, level: int) -> str:
         """Say which part of the model is not finite under this Gaussian."""
 
+    def shrinkage(self, level: int) -> float | None:
+        """A level's error as a share of its distance from the level before, or None if that tells nothing."""
+        # Cubature error falls at least as the root of the number of points.
+        return math.sqrt(self.sizes[level - 1] / self.sizes[level])
+
     def seeks_mode(self, level: int) -> bool:
         """Whether this level ignores the covariance, so that only E[φ] measures its progress."""
         return False

@@ -119,7 +119,8 @@ def search(
     history: tuple[Iterate, ...] = (),
 ) -> Outcome | None:
     """Try the accelerated update, then ever more careful plain ones. None if none of them lowers V."""
-    origin = extrapolate(start, history, objective.seeks_mode(level)) if history else None
+    seeks_mode = objective.seeks_mode(level)
+    origin = extrapolate(start, history) if history and not seeks_mode else None
     if origin is not None:
         proposal = update(origin, pace.damping * lr, options, max(pace.floor, 0.01))
         trial = None if proposal.repaired else attempt(objective, start, proposal.gaussian, level)
@@ -130,7 +131,10 @@ def search(
 
     origin, brief_trials = Origin.at(start), 0
     for failures in range(MAX_TRIALS):
-        proposal = update(origin, pace.damping * lr, options, pace.floor, pace.reach, pace.budget)
+        if seeks_mode:
+            # The precision takes no part in the expectations, so only the mean step needs care.
+            pace = Pace(floor=LOWEST_FLOOR, budget=pace.budget if failures else math.inf)
+        proposal, pace = _propose(origin, lr, options, pace)
         trial = attempt(objective, start, proposal.gaussian, level)
         if DEBUG: print("   try %.2g %.2g %.2g %.2g"%(pace.damping,pace.reach,pace.floor,pace.budget), proposal.repaired, trial and "%.3g %.3g %.3g move %.3g" % (trial.change, trial.start_slope, trial.end_slope, trial.move))
         if trial is not None and trial.acceptable:
@@ -143,6 +147,18 @@ def search(
             break
         pace = _after_failure(pace, trial, proposal, failures)
     return None
+
+
+def _propose(origin: Origin, lr: float | Tensor, options: Options, pace: Pace) -> tuple[Proposal, Pace]:
+    """The update at this pace or, if that needs a crude repair, at a somewhat slower one that does not."""
+    first = None
+    for share in (1.0, 0.5, 0.25, 0.125):
+        proposal = update(origin, share * pace.damping * lr, options, pace.floor, pace.reach, pace.budget)
+        if not proposal.crude:
+            return proposal, replace(pace, damping=share * pace.damping)
+        first = first or proposal
+    assert first is not None
+    return first, pace
 
 
 def _history_depth(start: Iterate) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from .gaussian import Gaussian, Iterate, Moments
+from .gaussian import Gaussian, Iterate
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Average:
 @dataclass(frozen=True)
 class State:
     gaussian: Gaussian
-    moments: Moments | None = None
+    evaluated: Iterate | None = None
+    """The Gaussian with its expectations, unless they have yet to be taken."""
     steps: int = 0
     loss: float = float("nan")
     residual: float = float("inf")
@@ -66,14 +67,14 @@ class State:
 
     @property
     def iterate(self) -> Iterate:
-        assert self.moments is not None
-        return Iterate(self.gaussian, self.moments)
+        assert self.evaluated is not None
+        return self.evaluated
 
     def forget(self) -> State:
         """The state to go on from when the objective has changed."""
         return replace(
             self,
-            moments=None,
+            evaluated=None,
             converged=False,
             problem=None,
             wants_points=False,

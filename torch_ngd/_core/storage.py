@@ -110,7 +110,7 @@ def pack_state(state: State) -> dict[str, Any]:
     return {
         **{name: getattr(state, name) for name in _PLAIN_FIELDS},
         "gaussian": pack_gaussian(state.gaussian),
-        "moments": state.moments and _pack_moments(state.moments),
+        "moments": state.evaluated and _pack_moments(state.evaluated.moments),
         "anchor": state.anchor,
         "pace": asdict(state.pace),
         "average": asdict(state.average),
@@ -132,7 +132,7 @@ def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
     }
     return State(
         gaussian=gaussian,
-        moments=packed["moments"] and _unpack_moments(packed["moments"], gaussian),
+        evaluated=packed["moments"] and Iterate(gaussian, _unpack_moments(packed["moments"], gaussian)),
         anchor=anchor and (_like(anchor[0], gaussian.loc), _like(anchor[1], gaussian.loc)),
         pace=Pace(**packed["pace"]),
         average=Average(**average),

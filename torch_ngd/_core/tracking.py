@@ -22,7 +22,7 @@ class Tracked:
     def resume(self, objective: PotentialObjective, changes_expected: bool = False) -> State:
         """The state to step from. Its expectations are kept only if φ is still the same function."""
         if self.fingerprint is None:
-            return self.state.forget() if self.state.moments is not None else self.state
+            return self.state.forget() if self.state.evaluated is not None else self.state
         now = objective.fingerprint(self.state.gaussian)
         if math.isclose(now, self.fingerprint, rel_tol=4 * objective.eps):
             return self.state

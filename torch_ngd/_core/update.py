@@ -33,6 +33,7 @@ class Proposal:
     fall: float
     """The first-order fall in V that the mean step promises."""
     repaired: bool
+    crude: bool
 
 
 def update(
@@ -61,4 +62,4 @@ def update(
     precision = factored.covariance() if canonical else factored.precision(fall)
     if fall * reach > budget:
         reach = budget / fall
-    return Proposal(Gaussian(origin.loc.add(step, alpha=-reach), precision), fall * reach, factored.repaired)
+    return Proposal(Gaussian(origin.loc.add(step, alpha=-reach), precision), fall * reach, factored.repaired, factored.crude)

@@ -33,6 +33,7 @@ class Engine:
             raise ValueError("process_group needs a dense precision; drop it, or sparse=True.")
         self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
         self.potential.arbitrary_start = guide._source is not None and guide._source[1] is init_to_median
+        self._sparse: Any = None
         self._objective: PotentialObjective | None = None
 
     @property
@@ -72,24 +73,32 @@ class Engine:
         return state
 
     def _build(self, state: State) -> State:
+        self._sparse = None
         if not isinstance(state.gaussian.precision, DensePrecision):
-            from ._sparse import sparse_objective
+            from ._sparse import SparsePath
 
-            self._objective, state = sparse_objective(self.potential, state, self.options, self.seed, self.guide._pattern)
-        if isinstance(state.gaussian.precision, DensePrecision):
-            self._objective = dense_objective(self.potential, [self.guide.latent_dim], self.options, self.seed, self.ranks)
+            self._sparse = SparsePath(self.potential, self.options, self.seed, self.guide._pattern)
+            state = self._sparse.start(state)
+        self._follow(state)
         return state
+
+    def _follow(self, state: State) -> None:
+        """Take the objective that suits the state, which may have left the sparse path."""
+        if isinstance(state.gaussian.precision, DensePrecision):
+            self._sparse = None
+            self._objective = dense_objective(self.potential, [self.guide.latent_dim], self.options, self.seed, self.ranks)
+        else:
+            self._objective = self._sparse.objective
 
     def step(self, state: State) -> State:
         if self.options.stochastic:
             self.potential.move_to(state.steps)
-        period = self.potential.survey.period if self.ranks.size == 1 else 0
-        if isinstance(state.gaussian.precision, DensePrecision):
+        if self._sparse is None:
+            period = self.potential.survey.period if self.ranks.size == 1 else 0
             return control.step(self.objective, state, self.options, period=period)
-        from ._sparse import checked_step
-
-        self._objective, state = checked_step(self.objective, state, self.options, period, self.guide._pattern)
-        return self._build(state) if self._objective is None else state
+        state = self._sparse.step(state)
+        self._follow(state)
+        return state
 
     def set_gradients(self, gaussian: Gaussian, level: int) -> None:
         with torch.no_grad():

@@ -20,6 +20,7 @@ from .._core.seeding import generator
 from .._core.start import INIT_SCALE, as_working
 from .._report.summary import check_quantiles, monotone_quantiles, sample_quantiles
 from . import _parameters
+from ._distributions import SparseAffine, SparseNormal
 from ._execution import Program
 from ._potential import ModelPotential
 from ._prototype import find_latents
@@ -114,16 +115,12 @@ class AutoPrecisionNormal(AutoContinuous):
     def get_transform(self, *args: Any, **kwargs: Any) -> torch.distributions.Transform:
         if "scale_tril" in self._parameters:
             return dist.transforms.LowerCholeskyAffine(self.loc, self._lower())
-        from ._sparse import SparseAffine
-
         return SparseAffine(self.loc, self._gaussian().precision)
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> dist.Distribution:
         """The Gaussian over the flat, unconstrained latents."""
         if "scale_tril" in self._parameters:
             return dist.MultivariateNormal(self.loc, scale_tril=self._lower())
-        from ._sparse import SparseNormal
-
         if self.loc.grad is not None and not self._has_optimizer:
             raise RuntimeError("A sparse precision has no gradient to follow. Train this guide with PyroNGD.")
         return SparseNormal(self.loc, self._gaussian().precision)

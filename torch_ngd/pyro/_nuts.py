@@ -12,24 +12,8 @@ from torch import Tensor
 from .._core.gaussian import Gaussian
 from .._core.options import check_count
 from .._core.seeding import resolve_seed, seeded
+from ._distributions import colour
 from ._potential import ModelPotential
-
-
-class _Colour(torch.autograd.Function):
-    """ε ↦ Sε for a precision that autograd cannot enter."""
-
-    @staticmethod
-    def forward(ctx: Any, noise: Tensor, precision: Any) -> Tensor:
-        ctx.precision = precision
-        return precision.colour(noise)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.precision.whiten(gradient), None
-
-
-def colour(noise: Tensor, precision: Any) -> Tensor:
-    return _Colour.apply(noise, precision)
 
 
 class _SiteMCMC(MCMC):

@@ -123,7 +123,7 @@ class Family:
         return [part.detach().requires_grad_(gradient) for part in points.to(self.dtype).split(self.dims)]
 
     def _potential(self, outputs: Tensor) -> Tensor:
-        return 0.5 * torch.linalg.vecdot(outputs, outputs) if self.is_residual else outputs[..., 0]
+        return outputs.square() @ outputs.new_full((self.outputs,), 0.5) if self.is_residual else outputs[..., 0]
 
     def values(self, points: Tensor, rows: slice) -> Tensor:
         """φ, in shape (point, factor)."""

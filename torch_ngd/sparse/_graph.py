@@ -15,10 +15,10 @@ from .._core.gaussian import Gaussian
 from .._core.options import Options, check_count, check_positive
 from .._core.seeding import resolve_seed
 from .._core.start import INIT_SCALE, as_working
-from .._core.state import Pace, State
+from .._core.state import State
 from .._report.result import Record
 from ._family import Family
-from ._objective import GraphObjective, graph_pattern
+from ._objective import GraphObjective
 from ._pattern import MAX_FILL, Pattern
 from ._precision import SparsePrecision
 from ._result import GraphResult
@@ -117,9 +117,9 @@ class FactorGraph:
             raise ValueError("The graph has no variables. Add some with graph.variables(name, init).")
         init = torch.cat([init.reshape(-1) for init in self._inits.values()])
         self._check_all_used(len(init))
-        pattern = graph_pattern(len(init), self._families, max_fill)
-        objective = GraphObjective(dict(self._variables), list(self._families), pattern, settings, init_scale)
-        state = self._start(as_working(init), init_scale, objective, warm_start)
+        loc = as_working(init)
+        objective = GraphObjective(dict(self._variables), self._families, settings, loc, init_scale, max_fill)
+        state = self._start(loc, init_scale, objective, warm_start)
         run = loop.run(lambda state: control.step(objective, state, settings), state, limit, progress)
         return GraphResult(Record.of(run, resolve_seed(seed), init.dtype), objective.variables, objective.values)
 
@@ -138,15 +138,13 @@ class FactorGraph:
     def _start(self, loc: Tensor, scale: float, objective: GraphObjective, earlier: GraphResult | None) -> State:
         pattern = objective.pattern
         precision = SparsePrecision.diagonal(torch.full_like(loc, scale), pattern)
-        # Gauss–Newton's curvature can be taken as it is.
-        pace = Pace(floor=1e-10) if objective.seeks_mode(0) else Pace()
         if earlier is None:
-            return State(Gaussian(loc, precision), pace=pace)
+            return State(Gaussian(loc, precision))
         places = self._places_of(earlier)
         loc[torch.from_numpy(places[places >= 0])] = earlier._gaussian.loc[torch.from_numpy(places >= 0)].to(loc)
         carried = _carry(earlier._precision, places, pattern, loc)
         if carried is None:
-            return State(Gaussian(loc, precision), pace=pace)
+            return State(Gaussian(loc, precision))
         return State(Gaussian(loc, carried), level=objective.first_final)
 
     def _places_of(self, earlier: GraphResult) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 
 compiled = njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+inlined = njit(inline="always")
 Array = np.ndarray
 
 
@@ -56,70 +57,88 @@ def locate(starts: Array, rows: Array, entry_rows: Array, entry_columns: Array) 
 
 
 @compiled
-def factorise(starts: Array, rows: Array, values: Array, floors: Array, forced: bool) -> Array:
-    """Overwrite the scattered matrix with its factor, left-looking. Return what was added to the diagonal.
+def supernodes(starts: Array, rows: Array) -> Array:
+    """The boundaries of the runs of columns that share their rows, and so can be worked on as dense blocks."""
+    size = len(starts) - 1
+    is_boundary = np.ones(size + 1, np.bool_)
+    for column in range(1, size):
+        nested = starts[column] - starts[column - 1] == starts[column + 1] - starts[column] + 1
+        is_boundary[column] = not (nested and rows[starts[column - 1] + 1] == column)
+    return np.flatnonzero(is_boundary)
+
+
+@inlined
+def _add_multiple(target: Array, at: int, weight: float, source: Array, start: int, count: int) -> None:
+    for offset in range(np.uint64(count)):  # Unsigned indices spare the wrap-around test, and so vectorise.
+        target[np.uint64(at) + offset] += weight * source[np.uint64(start) + offset]
+
+
+@compiled
+def factorise(starts: Array, rows: Array, bounds: Array, values: Array, floors: Array, forced: bool) -> Array:
+    """Overwrite the scattered matrix with its factor. Return what was added to the diagonal.
 
     A pivot below its floor is raised to the floor, to its own magnitude, and to where its column cannot
     swamp later pivots (after Gill and Murray). With `forced`, the floors are the pivots.
     """
-    size = len(starts) - 1
-    work, added = np.zeros(size), np.zeros(size)
-    head, link, cursor = np.full(size, -1), np.full(size, -1), starts[:-1] + 1
-    for column in range(size):
-        first, last = starts[column], starts[column + 1]
-        for place in range(first, last):
-            work[rows[place]] = values[place]
-        earlier = head[column]
-        while earlier >= 0:
-            following, begin, end = link[earlier], cursor[earlier], starts[earlier + 1]
-            weight = values[begin] * values[starts[earlier]]
-            for index in range(np.uint64(begin), np.uint64(end)):
-                work[rows[index]] -= weight * values[index]
-            if begin + 1 < end:
-                cursor[earlier] = begin + 1
-                link[earlier], head[rows[begin + 1]] = head[rows[begin + 1]], earlier
-            earlier = following
-        pivot = floors[column] if forced else work[column]
-        if not forced and not pivot > floors[column]:
-            pivot = max(abs(pivot), floors[column])
-            for place in range(first + 1, last):
-                scale = abs(values[starts[rows[place]]]) + floors[rows[place]]
-                pivot = max(pivot, work[rows[place]] ** 2 / scale)
-            added[column] = pivot - work[column]
-        values[first] = pivot
-        for place in range(first + 1, last):
-            values[place] = work[rows[place]] / pivot
-        if first + 1 < last:
-            link[column], head[rows[first + 1]] = head[rows[first + 1]], column
+    scales = np.abs(values[starts[:-1]]) + floors
+    added, work = np.zeros(len(floors)), np.empty(np.diff(starts).max())
+    for node in range(len(bounds) - 1):
+        first, end = bounds[node], bounds[node + 1]
+        top, height = starts[first], starts[first + 1] - starts[first]
+        for local in range(height):
+            # The column that this row of the supernode updates: one of its own, or a later one.
+            column, count = rows[top + local], height - local
+            for offset in range(count):
+                work[offset] = 0.0
+            for earlier in range(first, min(end, first + local)):
+                begin = starts[earlier] + local - (earlier - first)
+                _add_multiple(work, 0, values[begin] * values[starts[earlier]], values, begin, count)
+            place = starts[column]
+            for offset in range(count):
+                while rows[place] != rows[top + local + offset]:
+                    place += 1
+                values[place] -= work[offset]
+            if column >= end:
+                continue
+            lead = starts[column]
+            pivot = floors[column] if forced else values[lead]
+            if not forced and not pivot > floors[column]:
+                pivot = max(abs(pivot), floors[column])
+                for place in range(lead + 1, lead + count):
+                    pivot = max(pivot, values[place] ** 2 / scales[rows[place]])
+                added[column] = pivot - values[lead]
+            values[lead] = pivot
+            for place in range(lead + 1, lead + count):
+                values[place] /= pivot
     return added
 
 
 @compiled
-def selected_inverse(starts: Array, rows: Array, factor: Array) -> Array:
+def selected_inverse(starts: Array, rows: Array, bounds: Array, factor: Array) -> Array:
     """The entries of A⁻¹ on the pattern of L, by Takahashi's recursion from the last column back."""
-    size = len(starts) - 1
-    inverse = np.empty_like(factor)
-    weights, sums = np.zeros(size), np.zeros(size)
-    for column in range(size - 1, -1, -1):
-        first, last = starts[column], starts[column + 1]
-        for place in range(first + 1, last):
-            weights[rows[place]], sums[rows[place]] = factor[place], 0.0
-        # Each later column in this one's pattern covers the rest of that pattern. What it covers besides has
-        # weight zero, and lands in sums that are never read.
-        for place in range(first + 1, last):
-            other, weight = rows[place], factor[place]
-            total = inverse[starts[other]] * weight
-            for index in range(np.uint64(starts[other] + 1), np.uint64(starts[other + 1])):
-                row = rows[index]
-                sums[row] += inverse[index] * weight
-                total += inverse[index] * weights[row]
-            sums[other] += total
-        diagonal = 1 / factor[first]
-        for place in range(first + 1, last):
-            inverse[place] = -sums[rows[place]]
-            diagonal += factor[place] * sums[rows[place]]
-            weights[rows[place]] = 0.0
-        inverse[first] = diagonal
+    inverse, tallest = np.empty_like(factor), np.diff(starts).max()
+    front = np.empty(tallest * tallest)  # The dense block of A⁻¹ over one supernode's rows.
+    for node in range(len(bounds) - 2, -1, -1):
+        first, end = bounds[node], bounds[node + 1]
+        top, height = starts[first], starts[first + 1] - starts[first]
+        for local in range(height - 1, -1, -1):
+            column, count = rows[top + local], height - local
+            lead, at = starts[column], local * height + local
+            if column >= end:
+                place = lead
+                for offset in range(count):
+                    while rows[place] != rows[top + local + offset]:
+                        place += 1
+                    front[at + offset] = front[at + offset * height] = inverse[place]
+                continue
+            diagonal = 1 / factor[lead]
+            for offset in range(1, count):
+                total, row = 0.0, np.uint64(at + offset * height)
+                for inner in range(np.uint64(1), np.uint64(count)):
+                    total += front[row + inner] * factor[np.uint64(lead) + inner]
+                inverse[lead + offset] = front[at + offset] = front[row] = -total
+                diagonal += total * factor[lead + offset]
+            inverse[lead] = front[at] = diagonal
     return inverse
 
 

@@ -77,6 +77,7 @@ class Pattern:
         self.order, self.factor_starts = order.astype(np.int64), starts.cumsum()
         self.factor_rows = np.empty(fill, np.uint32)
         _ldl.symbolic(*tree, self.factor_starts, self.factor_rows)
+        self.structure = self.factor_starts, self.factor_rows, _ldl.supernodes(self.factor_starts, self.factor_rows)
         self.places = _ldl.locate(self.factor_starts, self.factor_rows, rows, columns)
         return True
 

@@ -35,14 +35,15 @@ class SparsePrecision(Precision):
         self._factor = np.zeros(len(pattern.factor_rows))
         self._factor[pattern.places] = values
         floors = np.full(self.dim, TINY) if floors is None else floors
-        added = _ldl.factorise(pattern.factor_starts, pattern.factor_rows, self._factor, floors, forced)
+        added = _ldl.factorise(*pattern.structure, self._factor, floors, forced)
+        self.pivots = self._factor[pattern.factor_starts[:-1]]
+        self.was_indefinite = bool((added >= self.pivots).any())
         self.repairs = pattern.order[np.flatnonzero(added)]
         """The unknowns whose diagonal entries were raised to make the matrix positive definite."""
         if len(self.repairs):
             values = values.copy()
             values[pattern.diagonal[pattern.order]] += added
         self.values = values
-        self.pivots = self._factor[pattern.factor_starts[:-1]]
 
     @classmethod
     def diagonal(cls, sd: Tensor, pattern: Pattern | None = None) -> SparsePrecision:
@@ -69,9 +70,9 @@ class SparsePrecision(Precision):
     def covariances(self) -> Array:
         """Σ at the entries of the pattern."""
         pattern = self.pattern
-        return _ldl.selected_inverse(pattern.factor_starts, pattern.factor_rows, self._factor)[pattern.places]
+        return _ldl.selected_inverse(*pattern.structure, self._factor)[pattern.places]
 
-    @property
+    @cached_property
     def dual(self) -> Tensor:
         doubled = 2 * self.covariances
         doubled[self.pattern.diagonal] *= 0.5
@@ -100,6 +101,12 @@ class SparsePrecision(Precision):
 
     def colour(self, noise: Tensor) -> Tensor:
         return self._apply(_ldl.colour, noise)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """P @ vector, or that for each row."""
+        rows = to_numpy(vectors).reshape(-1, self.dim)
+        product = np.ascontiguousarray(rows @ self.pattern.matrix(self.values))
+        return torch.from_numpy(product).to(vectors).view(vectors.shape)
 
     def factor(self, matrix: Tensor, floor: float | None) -> _Factored:
         floors = None if floor is None else floor * self.pivots
@@ -167,6 +174,10 @@ class _Factored:
     @property
     def repaired(self) -> bool:
         return len(self.result.repairs) > 0
+
+    @property
+    def crude(self) -> bool:
+        return self.result.was_indefinite
 
     def solve(self, vector: Tensor, budget: float) -> Tensor:
         return self.result.solve(vector)
