@@ -1,4 +1,4 @@
-"""Anderson acceleration: start the update from the best point in the span of recent iterates."""
+"""Anderson acceleration: start the update from the best point along the recent steps."""
 
 from __future__ import annotations
 
@@ -8,54 +8,64 @@ import numpy as np
 import torch
 
 from .gaussian import Iterate
+from .state import Secant
 from .update import Origin
 
 MAX_EXTRAPOLATION = 30.0
+AGE = 1.0
+EG = 1e-4
 
 
-def extrapolate(current: Iterate, history: Sequence[Iterate]) -> Origin | None:
-    """Minimise a quadratic model of V over the affine span of the iterates.
+def thinned(history: Sequence[Secant]) -> tuple[Secant, ...]:
+    """The steps without their worst iterate; the two steps that meet there become one.
 
-    V's gradient in (μ, Σ) is (E[∇φ], ½(E[∇²φ] − P)), so differences between iterates give the model's
-    Hessian. The expectations at its minimum are interpolated, at no further cost. This damps oscillating
-    directions and speeds up slow ones, such as the scale of a hierarchy. None if the model is not convex.
+    A long step leaves the floor of a curved valley, and the next ones return. Only the secant from floor to
+    floor tells the valley's own gentle curvature.
+    """
+    worst = max(range(len(history)), key=lambda number: history[number][0].residual * AGE**-number)
+    before, (start, end), after = history[:worst], history[worst], history[worst + 1 :]
+    if before and before[-1][1] is start:
+        return (*before[:-1], (before[-1][0], end), *after)
+    return (*before, *after)
+
+
+def extrapolate(current: Iterate, history: tuple[Secant, ...]) -> tuple[Origin | None, tuple[Secant, ...]]:
+    """Minimise a quadratic model of V along the directions of recent steps. Also return the steps used.
+
+    V's gradient in (μ, Σ) is (E[∇φ], ½(E[∇²φ] − P)), so its change over each step gives the model's Hessian.
+    The expectations at the minimum are interpolated, at no further cost. This damps oscillating directions
+    and speeds up slow ones, such as the scale of a hierarchy. Steps are dropped until the model is convex.
     """
     here = Origin.at(current)
     frame = here.frame
-    rows = []
-    for past in history:
-        matrix, dual, curvature = frame.adopt(past.gaussian.precision, past.moments.curvature)
-        rows.append((past.gaussian.loc, past.moments.gradient, matrix, curvature, dual))
-    own = (here.loc, here.gradient, here.matrix, here.curvature, frame.dual)
-    locs, gradients, matrices, curvatures, duals = (
-        torch.stack(column).sub_(base) for column, base in zip(zip(*rows, strict=True), own, strict=True)
-    )
-    hessian = locs @ gradients.T + 0.5 * (duals @ (curvatures - matrices).T)
-    slope = locs @ here.gradient + 0.5 * (duals @ (here.curvature - here.matrix))
-    weights = _minimise(hessian.cpu().numpy(), slope.cpu().numpy())
-    if weights is None:
-        return None
-    mix = torch.from_numpy(weights).to(locs)
-    return Origin(
-        frame,
-        here.loc + mix @ locs,
-        here.matrix + mix @ matrices,
-        here.gradient + mix @ gradients,
-        here.curvature + mix @ curvatures,
-    )
+    ends = list({id(end): end for secant in history for end in secant}.values())
+    own = here.loc, here.gradient, here.matrix, frame.dual, here.curvature
+    offsets = [part.new_empty(len(ends), len(part)) for part in own]
+    for number, end in enumerate(ends):
+        parts = end.gaussian.loc, end.moments.gradient, *frame.adopt(end.gaussian.precision, end.moments.curvature)
+        for offset, part, base in zip(offsets, parts, own, strict=True):
+            torch.sub(part, base, out=offset[number])
+    locs, gradients, matrices, duals, curvatures = offsets
+    hessian = (locs @ gradients.T + 0.5 * (duals @ (curvatures - matrices).T)).cpu().numpy()
+    slope = (locs @ here.gradient + 0.5 * (duals @ (here.curvature - here.matrix))).cpu().numpy()
+
+    while history:
+        steps = np.array([[(end is after) - (end is before) for end in ends] for before, after in history], float)
+        weights = _minimise(steps @ hessian @ steps.T, steps @ slope)
+        if weights is not None:
+            mix = torch.from_numpy(weights @ steps).to(locs)
+            loc, gradient, matrix, _, curvature = (base + mix @ offset for base, offset in zip(own, offsets, strict=True))
+            return Origin(frame, loc, matrix, gradient, curvature), history
+        history = thinned(history)
+    return None, ()
 
 
 def _minimise(hessian: np.ndarray, slope: np.ndarray) -> np.ndarray | None:
-    """Solve on the most recent iterates whose secant Hessian is clearly positive definite."""
-    for oldest in range(len(slope)):
-        block = hessian[oldest:, oldest:]
-        diagonal = block.diagonal()
-        if not (np.isfinite(block).all() and (diagonal > 0).all()):
-            continue
-        scaled = block / np.sqrt(np.outer(diagonal, diagonal))
-        if np.linalg.eigvalsh(scaled + scaled.T)[0] < 1e-4:
-            continue
-        weights = np.zeros_like(slope)
-        weights[oldest:] = -np.linalg.solve(block, slope[oldest:])
-        return weights * min(1.0, MAX_EXTRAPOLATION / max(np.abs(weights).max(), 1e-300))
-    return None
+    diagonal = hessian.diagonal()
+    if not (np.isfinite(hessian).all() and (diagonal > 0).all()):
+        return None
+    scaled = hessian / np.sqrt(np.outer(diagonal, diagonal))
+    if np.linalg.eigvalsh(scaled + scaled.T)[0] < EG:
+        return None
+    weights = -np.linalg.solve(hessian, slope)
+    return weights * min(1.0, MAX_EXTRAPOLATION / max(np.abs(weights).max(), 1e-300))

@@ -47,7 +47,7 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
     if not options.line_search:
         state = replace(state, level=max(state.level, objective.first_final))
     if state.wants_points:
-        state = _next_level(state)
+        state = _next_level(objective, state)
     state = _evaluate(objective, state, options)
     start = state.iterate
     if not options.line_search:
@@ -70,6 +70,7 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
             evaluated=end,
             pace=outcome.pace,
             history=outcome.history,
+            slowness=max(state.slowness, outcome.stretch),
             best_residual=min(state.best_residual, end.residual),
             idle_steps=0 if progressed else state.idle_steps + 1,
         )
@@ -80,15 +81,18 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
         # One point on a steep wall dominates the expectations. A narrower q leaves the wall.
         narrower = Gaussian(end.gaussian.loc, end.gaussian.precision.scaled(0.03))
         return replace(state.forget(), gaussian=narrower, pace=Pace(floor=0.2, budget=1.0))
-    # What is left to go, if the remaining steps shrink the residual as the last one did.
+    # What is left to go, if the remaining steps shrink the residual as the last one did. Along a slow
+    # direction a residual r means an error of r·slowness, in a q that is too narrow by the root of that.
     remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
-    return _judge(objective, replace(state, converged=False), end, max(end.residual, remaining), options)
+    return _judge(objective, replace(state, converged=False), end, max(end.residual * math.sqrt(state.slowness), remaining), options)
 
 
-def _next_level(state: State) -> State:
+def _next_level(objective: Objective, state: State) -> State:
+    # More points shift V's gradient, but hardly its curvature, so the secants stay good.
+    history = () if objective.seeks_mode(state.level) else state.history
     anchor = state.gaussian.loc, state.gaussian.precision.sd
     pace = Pace(damping=state.pace.damping)
-    return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace)
+    return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace, history=history)
 
 
 def _evaluate(objective: Objective, state: State, options: Options) -> State:
@@ -120,17 +124,17 @@ def _judge(objective: Objective, state: State, end: Iterate, distance: float, op
     if level < objective.first_final:
         if distance < ROUGH_TOLERANCE or stuck or (state.level_steps >= ROUGH_STEPS and distance < 10):
             objective.audit(end, level)
-            return _next_level(state)
+            return _next_level(objective, state)
         return state
 
     error = math.inf if has_more else 0.0
     if state.anchor is not None and (shrinkage := objective.shrinkage(level)) is not None:
-        error = float(end.gaussian.shifts(*state.anchor).max()) * shrinkage
+        error = float(objective.discounted(end.gaussian.shifts(*state.anchor), state.slowness).max()) * shrinkage
     leniency = end.gaussian.precision.leniency
-    settled = distance < options.tolerance * leniency or (stuck and distance < TOLERABLE)
+    settled = distance < options.tolerance * leniency or (stuck and end.residual < TOLERABLE)
     # A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
     accuracy = leniency * objective.accuracy * (1.0 if level == objective.first_final else 0.4)
-    if has_more and error > accuracy and (settled or stuck or distance < min(0.05, 0.5 * error)):
+    if has_more and ((stuck and not settled) or (error > accuracy and (settled or distance < min(0.05, 0.5 * error)))):
         return replace(state, wants_points=True)
     if not (settled or stuck):
         return state

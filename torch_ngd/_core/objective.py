@@ -45,6 +45,10 @@ class Objective(ABC):
         # Cubature error falls at least as the root of the number of points.
         return math.sqrt(self.sizes[level - 1] / self.sizes[level])
 
+    def discounted(self, shifts: Tensor, slowness: float) -> Tensor:
+        """Shifts in q's sds, converted to the posterior's where q is known to be far too narrow."""
+        return shifts
+
     def seeks_mode(self, level: int) -> bool:
         """Whether this level ignores the covariance, so that only E[φ] measures its progress."""
         return False

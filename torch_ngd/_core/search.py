@@ -8,14 +8,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .acceleration import extrapolate
+from .acceleration import extrapolate, thinned
 from .errors import NonFiniteError
 from .gaussian import Gaussian, Iterate
 from .objective import Objective
 from .options import Options
-from .state import Pace
+from .state import Pace, Secant
 from .update import Origin, Proposal, update
 
+KF = 1
+LQ = 0
+HD = 6
 MAX_TRIALS = 25
 LOWEST_FLOOR = 1e-10
 SLACK_PER_UNKNOWN = 0.01
@@ -60,8 +63,10 @@ class Trial:
 class Outcome:
     trial: Trial
     pace: Pace
-    history: tuple[Iterate, ...]
+    history: tuple[Secant, ...]
     rate: float
+    stretch: float = 1.0
+    """How much longer acceleration made the step than the natural gradient."""
 
 
 def attempt(objective: Objective, start: Iterate, gaussian: Gaussian, level: int) -> Trial | None:
@@ -116,18 +121,18 @@ def search(
     lr: float | Tensor,
     options: Options,
     pace: Pace,
-    history: tuple[Iterate, ...] = (),
+    history: tuple[Secant, ...] = (),
 ) -> Outcome | None:
     """Try the accelerated update, then ever more careful plain ones. None if none of them lowers V."""
     seeks_mode = objective.seeks_mode(level)
-    origin = extrapolate(start, history) if history and not seeks_mode else None
+    origin, history = extrapolate(start, history) if history and not seeks_mode else (None, ())
     if origin is not None:
         proposal = update(origin, pace.damping * lr, options, max(pace.floor, 0.01))
         trial = None if proposal.repaired else attempt(objective, start, proposal.gaussian, level)
         if DEBUG: print("   AA", len(history), pace, trial and (trial.change, trial.start_slope, trial.end_slope, trial.move))
         if trial is not None and trial.acceptable:
-            kept = (*history, start)[-_history_depth(start) :] if trial.quadratic else ()
-            return Outcome(trial, pace, kept, pace.damping)
+            kept = _extended(history, start, trial)
+            return Outcome(trial, pace, kept, pace.damping, min(100.0, trial.move / start.residual))
 
     origin, brief_trials = Origin.at(start), 0
     for failures in range(MAX_TRIALS):
@@ -140,7 +145,7 @@ def search(
         if trial is not None and trial.acceptable:
             # Where plain steps already converge fast, acceleration only adds cost.
             slow = trial.iterate.residual > 0.2 * start.residual
-            kept = (start,) if slow and trial.quadratic and not (proposal.repaired or proposal.fall > 0.99 * pace.budget) else ()
+            kept = _extended(history if KF else (), start, trial) if slow and (trial.quadratic or LQ) and not (proposal.repaired or (proposal.fall > 0.99 * pace.budget and not LQ)) else ()
             return Outcome(trial, _after_success(pace, trial, proposal, failures == 0), kept, pace.damping)
         brief_trials += trial is not None and trial.move < 1e-3
         if brief_trials > 1:
@@ -161,9 +166,11 @@ def _propose(origin: Origin, lr: float | Tensor, options: Options, pace: Pace) -
     return first, pace
 
 
-def _history_depth(start: Iterate) -> int:
-    """How many iterates to accelerate with: six, or fewer where they would take too much memory."""
-    return max(1, min(6, 6_000_000 // len(start.moments.curvature)))
+def _extended(history: tuple[Secant, ...], start: Iterate, trial: Trial) -> tuple[Secant, ...]:
+    """The history with one more step: six in all, or fewer where they would take too much memory."""
+    history = (*history, (start, trial.iterate))
+    depth = max(1, min(HD, 6_000_000 // len(start.moments.curvature)))
+    return thinned(history) if len(history) > depth else history
 
 
 def _after_success(pace: Pace, trial: Trial, proposal: Proposal, at_once: bool) -> Pace:

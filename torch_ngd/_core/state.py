@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .gaussian import Gaussian, Iterate
 
+Secant = tuple[Iterate, Iterate]
+"""The two ends of a step, evaluated with the same points."""
+
 
 @dataclass(frozen=True)
 class Pace:
@@ -57,7 +60,9 @@ class State:
     anchor: tuple[Tensor, Tensor] | None = None
     """The means and sds that the previous level, or pass over the data, arrived at."""
     pace: Pace = field(default_factory=Pace)
-    history: tuple[Iterate, ...] = ()
+    history: tuple[Secant, ...] = ()
+    slowness: float = 1.0
+    """The most by which acceleration has had to lengthen a step."""
     best_residual: float = float("inf")
     idle_steps: int = 0
     """Steps since the residual last set a record."""

@@ -25,7 +25,7 @@ PathLike = str | os.PathLike[str]
 
 _PLAIN_FIELDS = (
     "steps", "loss", "residual", "converged", "problem", "level", "level_steps", "wants_points",
-    "best_residual", "idle_steps", "strikes",
+    "best_residual", "idle_steps", "strikes", "slowness",
 )  # fmt: skip
 
 
@@ -106,6 +106,15 @@ def _unpack_moments(packed: dict[str, Any], gaussian: Gaussian) -> Moments:
     return Moments(packed["value"], gradient, _like(packed["curvature"], gaussian.precision.matrix))
 
 
+def _pack_iterate(iterate: Iterate) -> dict[str, Any]:
+    return {"gaussian": pack_gaussian(iterate.gaussian), "moments": _pack_moments(iterate.moments)}
+
+
+def _unpack_iterate(packed: dict[str, Any], template: Gaussian) -> Iterate:
+    gaussian = unpack_gaussian(packed["gaussian"], template)
+    return Iterate(gaussian, _unpack_moments(packed["moments"], gaussian))
+
+
 def pack_state(state: State) -> dict[str, Any]:
     return {
         **{name: getattr(state, name) for name in _PLAIN_FIELDS},
@@ -114,17 +123,14 @@ def pack_state(state: State) -> dict[str, Any]:
         "anchor": state.anchor,
         "pace": asdict(state.pace),
         "average": asdict(state.average),
-        "history": [(pack_gaussian(past.gaussian), _pack_moments(past.moments)) for past in state.history],
+        "history": [[_pack_iterate(end) for end in secant] for secant in state.history],
     }
 
 
 def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
     """Rebuild a state whose Gaussians have the size, structure and device of `template`."""
     gaussian = unpack_gaussian(packed["gaussian"], template)
-    history = []
-    for packed_gaussian, packed_moments in packed["history"]:
-        past = unpack_gaussian(packed_gaussian, template)
-        history.append(Iterate(past, _unpack_moments(packed_moments, past)))
+    history = [(_unpack_iterate(start, template), _unpack_iterate(end, template)) for start, end in packed["history"]]
     anchor = packed["anchor"]
     average: dict[str, Any] = {
         name: value.to(template.loc) if isinstance(value, Tensor) else value

@@ -86,13 +86,17 @@ def _csr(size: int, rows: Array, columns: Array) -> sp.csr_array:
     return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
 
 
+def is_hub(degrees: Array) -> Array:
+    """Which unknowns touch very many more than is usual."""
+    return degrees > max(50, 10 * np.median(degrees))
+
+
 def _banded_order(graph: sp.csr_array) -> Array:
-    """Reverse Cuthill–McKee, with the unknowns that touch very many others last."""
-    degrees = np.diff(graph.indptr)
-    is_hub = degrees > max(50, 10 * np.median(degrees))
-    rest = np.flatnonzero(~is_hub)
-    inner = graph[rest][:, rest] if is_hub.any() else graph
-    return np.r_[rest[reverse_cuthill_mckee(inner, symmetric_mode=True)], np.flatnonzero(is_hub)]
+    """Reverse Cuthill–McKee, with the hubs last."""
+    hubs = is_hub(np.diff(graph.indptr))
+    rest = np.flatnonzero(~hubs)
+    inner = graph[rest][:, rest] if hubs.any() else graph
+    return np.r_[rest[reverse_cuthill_mckee(inner, symmetric_mode=True)], np.flatnonzero(hubs)]
 
 
 def _dissection_order(graph: sp.csr_array) -> Array:

@@ -16,7 +16,7 @@ from ._colouring import Colouring
 from ._discovery import discover
 from ._hessian import HessianProducts, as_product, find_kink
 from ._ldl import Array, compiled
-from ._pattern import Pattern, TooDenseError
+from ._pattern import Pattern, TooDenseError, is_hub
 from ._precision import SparsePrecision, to_numpy
 
 MAX_COLOURS = 1000
@@ -69,6 +69,11 @@ class SampledObjective(PotentialObjective):
         self._draw = 0
         self._noise: tuple[tuple[int, int], Tensor] | None = None
         self._has_third_derivatives = True
+
+    def discounted(self, shifts: Tensor, slowness: float) -> Tensor:
+        # The slow directions of a hierarchy are its global unknowns.
+        hubs = torch.from_numpy(is_hub(np.bincount(np.r_[self.pattern.rows, self.pattern.columns])))
+        return torch.where(hubs.to(shifts.device), shifts / slowness**0.5, shifts)
 
     def redraw(self, draw: int) -> None:
         self._draw = draw
