@@ -12,8 +12,6 @@ from .state import Secant
 from .update import Origin
 
 MAX_EXTRAPOLATION = 30.0
-AGE = 1.0
-EG = 1e-4
 
 
 def thinned(history: Sequence[Secant]) -> tuple[Secant, ...]:
@@ -22,7 +20,7 @@ def thinned(history: Sequence[Secant]) -> tuple[Secant, ...]:
     A long step leaves the floor of a curved valley, and the next ones return. Only the secant from floor to
     floor tells the valley's own gentle curvature.
     """
-    worst = max(range(len(history)), key=lambda number: history[number][0].residual * AGE**-number)
+    worst = max(range(len(history)), key=lambda number: history[number][0].residual)
     before, (start, end), after = history[:worst], history[worst], history[worst + 1 :]
     if before and before[-1][1] is start:
         return (*before[:-1], (before[-1][0], end), *after)
@@ -55,7 +53,10 @@ def extrapolate(current: Iterate, history: tuple[Secant, ...]) -> tuple[Origin |
         if weights is not None:
             mix = torch.from_numpy(weights @ steps).to(locs)
             loc, gradient, matrix, _, curvature = (base + mix @ offset for base, offset in zip(own, offsets, strict=True))
-            return Origin(frame, loc, matrix, gradient, curvature), history
+            central = here.central
+            if central is not None:
+                central = central + mix @ torch.stack([end.moments.central - central for end in ends])  # type: ignore[operator]
+            return Origin(frame, loc, matrix, gradient, curvature, central), history
         history = thinned(history)
     return None, ()
 
@@ -65,7 +66,7 @@ def _minimise(hessian: np.ndarray, slope: np.ndarray) -> np.ndarray | None:
     if not (np.isfinite(hessian).all() and (diagonal > 0).all()):
         return None
     scaled = hessian / np.sqrt(np.outer(diagonal, diagonal))
-    if np.linalg.eigvalsh(scaled + scaled.T)[0] < EG:
+    if np.linalg.eigvalsh(scaled + scaled.T)[0] < 1e-4:
         return None
     weights = -np.linalg.solve(hessian, slope)
     return weights * min(1.0, MAX_EXTRAPOLATION / max(np.abs(weights).max(), 1e-300))

@@ -159,6 +159,8 @@ class Moments:
     value: float
     gradient: Tensor
     curvature: Tensor
+    central: Tensor | None = None
+    """∇²φ at the mean, from an objective that has it at no cost."""
 
     @cached_property
     def finite(self) -> bool:

@@ -57,6 +57,10 @@ class Objective(ABC):
         """Where to start instead of `loc`, around which E[φ] is `value`."""
         return loc
 
+    def central_hessian(self, loc: Tensor) -> Tensor:
+        """∇²φ at a point, for an objective whose moments include `central`."""
+        raise NotImplementedError
+
     def redraw(self, draw: int) -> None:
         """Switch level 0 to fresh points, for the step of a minibatch run with this number."""
         raise NotImplementedError

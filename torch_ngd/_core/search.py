@@ -16,14 +16,9 @@ from .options import Options
 from .state import Pace, Secant
 from .update import Origin, Proposal, update
 
-KF = 1
-LQ = 0
-HD = 6
 MAX_TRIALS = 25
 LOWEST_FLOOR = 1e-10
 SLACK_PER_UNKNOWN = 0.01
-import os
-DEBUG = os.environ.get("DEBUG")
 
 
 @dataclass(frozen=True)
@@ -128,8 +123,7 @@ def search(
     origin, history = extrapolate(start, history) if history and not seeks_mode else (None, ())
     if origin is not None:
         proposal = update(origin, pace.damping * lr, options, max(pace.floor, 0.01))
-        trial = None if proposal.repaired else attempt(objective, start, proposal.gaussian, level)
-        if DEBUG: print("   AA", len(history), pace, trial and (trial.change, trial.start_slope, trial.end_slope, trial.move))
+        trial = None if proposal.repaired else attempt(objective, start, _carried(objective, origin, proposal), level)
         if trial is not None and trial.acceptable:
             kept = _extended(history, start, trial)
             return Outcome(trial, pace, kept, pace.damping, min(100.0, trial.move / start.residual))
@@ -140,12 +134,13 @@ def search(
             # The precision takes no part in the expectations, so only the mean step needs care.
             pace = Pace(floor=LOWEST_FLOOR, budget=pace.budget if failures else math.inf)
         proposal, pace = _propose(origin, lr, options, pace)
-        trial = attempt(objective, start, proposal.gaussian, level)
-        if DEBUG: print("   try %.2g %.2g %.2g %.2g"%(pace.damping,pace.reach,pace.floor,pace.budget), proposal.repaired, trial and "%.3g %.3g %.3g move %.3g" % (trial.change, trial.start_slope, trial.end_slope, trial.move))
+        gaussian = _carried(objective, origin, proposal) if failures < 2 else proposal.gaussian
+        trial = attempt(objective, start, gaussian, level)
         if trial is not None and trial.acceptable:
             # Where plain steps already converge fast, acceleration only adds cost.
+            unconstrained = not proposal.repaired and proposal.fall < 0.99 * pace.budget
             slow = trial.iterate.residual > 0.2 * start.residual
-            kept = _extended(history if KF else (), start, trial) if slow and (trial.quadratic or LQ) and not (proposal.repaired or (proposal.fall > 0.99 * pace.budget and not LQ)) else ()
+            kept = _extended(history, start, trial) if slow and trial.quadratic and unconstrained else ()
             return Outcome(trial, _after_success(pace, trial, proposal, failures == 0), kept, pace.damping)
         brief_trials += trial is not None and trial.move < 1e-3
         if brief_trials > 1:
@@ -166,10 +161,23 @@ def _propose(origin: Origin, lr: float | Tensor, options: Options, pace: Pace) -
     return first, pace
 
 
+def _carried(objective: Objective, origin: Origin, proposal: Proposal) -> Gaussian:
+    """Add to the proposed precision the change that the mean step makes in the Hessian, where that is known.
+
+    Otherwise the precision lags a step behind the mean, and in a hierarchy the two chase each other.
+    """
+    gaussian = proposal.gaussian
+    if origin.central is None or proposal.crude:
+        return gaussian
+    change = objective.central_hessian(gaussian.loc) - origin.central
+    factored = gaussian.precision.factor(gaussian.precision.matrix + change, 0.01)
+    return gaussian if factored.repaired else Gaussian(gaussian.loc, factored.precision(0.0))
+
+
 def _extended(history: tuple[Secant, ...], start: Iterate, trial: Trial) -> tuple[Secant, ...]:
     """The history with one more step: six in all, or fewer where they would take too much memory."""
     history = (*history, (start, trial.iterate))
-    depth = max(1, min(HD, 6_000_000 // len(start.moments.curvature)))
+    depth = max(1, min(6, 6_000_000 // len(start.moments.curvature)))
     return thinned(history) if len(history) > depth else history
 
 

@@ -98,12 +98,14 @@ def unpack_gaussian(packed: dict[str, Any], template: Gaussian) -> Gaussian:
 
 
 def _pack_moments(moments: Moments) -> dict[str, Any]:
-    return {"value": moments.value, "gradient": moments.gradient, "curvature": moments.curvature}
+    return {"value": moments.value, "gradient": moments.gradient, "curvature": moments.curvature, "central": moments.central}
 
 
 def _unpack_moments(packed: dict[str, Any], gaussian: Gaussian) -> Moments:
     gradient = _like(packed["gradient"], gaussian.loc)
-    return Moments(packed["value"], gradient, _like(packed["curvature"], gaussian.precision.matrix))
+    curvature = _like(packed["curvature"], gaussian.precision.matrix)
+    central = None if packed["central"] is None else _like(packed["central"], curvature)
+    return Moments(packed["value"], gradient, curvature, central)
 
 
 def _pack_iterate(iterate: Iterate) -> dict[str, Any]:

@@ -20,11 +20,12 @@ class Origin:
     matrix: Tensor
     gradient: Tensor
     curvature: Tensor
+    central: Tensor | None
 
     @classmethod
     def at(cls, iterate: Iterate) -> Origin:
         precision, moments = iterate.gaussian.precision, iterate.moments
-        return cls(precision, iterate.gaussian.loc, precision.matrix, moments.gradient, moments.curvature)
+        return cls(precision, iterate.gaussian.loc, precision.matrix, moments.gradient, moments.curvature, moments.central)
 
 
 @dataclass(frozen=True)

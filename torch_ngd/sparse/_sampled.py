@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -68,7 +70,7 @@ class SampledObjective(PotentialObjective):
         self.first_final = min(1, len(self.sizes) - 1)
         self._draw = 0
         self._noise: tuple[tuple[int, int], Tensor] | None = None
-        self._has_third_derivatives = True
+        self._centre: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
 
     def discounted(self, shifts: Tensor, slowness: float) -> Tensor:
         # The slow directions of a hierarchy are its global unknowns.
@@ -117,37 +119,51 @@ class SampledObjective(PotentialObjective):
             curvature += self._entries(self._compressed(products))
         count = 2 * len(offsets)
         shortfall = precision.covariances - _sample_covariances(self.pattern.rows, self.pattern.columns, to_numpy(offsets))
-        extra_value, extra_gradient = self.correction(loc, shortfall)
-        return Moments(value / count + float(extra_value), gradient / count + extra_gradient, curvature / count)
+        central = self.central_hessian(loc)
+        extra_value, extra_gradient = self._correction(loc, shortfall, central)
+        self._centre = None
+        return Moments(value / count + extra_value, gradient / count + extra_gradient, curvature / count, central)
 
     @property
     def chunk(self) -> int:
-        # Second derivatives keep about four times the tensors that first ones do.
+        # Second derivatives keep several times the tensors that first ones do.
         return max(2, min(self.potential.chunk, 2**19 // self.pattern.size))
 
-    def correction(self, loc: Tensor, shortfall: Array) -> tuple[Tensor, Tensor]:
+    def _at_centre(self, loc: Tensor) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
+        """By chunk: the colours, copies of the point, and the Hessian's differentiable products with them."""
+
+        def products(colours: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            hessian = HessianProducts(self.potential, loc.expand(len(colours), -1))
+            return colours, hessian.points, hessian(self._seeds(colours), create_graph=True)
+
+        chunks = torch.arange(self.colouring.count, device=loc.device).split(max(self.chunk, 8))
+        if len(chunks) > 1:
+            return map(products, chunks)
+        # The step asks for the Hessian here just before the moments do, so one graph serves both.
+        if self._centre is None or self._centre[0] is not loc:
+            self._centre = loc, products(chunks[0])
+        return [self._centre[1]]
+
+    def central_hessian(self, loc: Tensor) -> Tensor:
+        return self._entries(torch.cat([seconds.detach() for _, _, seconds in self._at_centre(loc)]))
+
+    def _correction(self, loc: Tensor, shortfall: Array, central: Tensor) -> tuple[float, Tensor]:
         """½ tr(∇²φ(μ) · shortfall) and its gradient, where the shortfall is Σ less the draws' covariance.
 
         Fewer draws than unknowns cannot have the covariance Σ, and that is the leading noise in E[φ] and
         E[∇φ]. On a scale parameter it would be amplified a hundredfold. The selected inverse knows the
         shortfall wherever the Hessian is not zero, so this removes it exactly.
         """
-        value, gradient = loc.new_zeros(()), torch.zeros_like(loc)
-        if not self._has_third_derivatives:
-            return value, gradient
+        shortfall[self.pattern.diagonal] *= 0.5
         weights = np.zeros((self.colouring.count, len(loc)))
-        weights[self.colouring.sources, self.colouring.rows] = np.where(self.pattern.rows == self.pattern.columns, 0.5, 1) * shortfall
-        for colours in torch.arange(self.colouring.count, device=loc.device).split(self.chunk):
-            products = HessianProducts(self.potential, loc.expand(len(colours), -1))
-            seconds = products(self._seeds(colours), create_graph=True)
-            chosen = torch.from_numpy(weights[colours.cpu().numpy()]).to(loc)
-            try:
-                gradient += derivative(seconds, products.points, chosen).sum(0)
-            except NotImplementedError:
-                self._has_third_derivatives = False
-                return self.correction(loc, shortfall)
-            value += (seconds.detach() * chosen).sum()
-        return value, gradient
+        weights[self.colouring.sources, self.colouring.rows] = shortfall
+        gradient = torch.zeros_like(loc)
+        try:
+            for colours, points, seconds in self._at_centre(loc):
+                gradient += derivative(seconds, points, torch.from_numpy(weights).to(loc)[colours]).sum(0)
+        except NotImplementedError:
+            return 0.0, torch.zeros_like(loc)  # Without third derivatives, more draws must do the work.
+        return float(central @ torch.from_numpy(shortfall).to(loc)), gradient
 
     def kink(self, gaussian: Gaussian, key: int) -> int | None:
         """An unknown along which the gradient jumps within the bulk of the Gaussian."""
