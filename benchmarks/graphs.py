@@ -162,3 +162,17 @@ def pendulum(unknowns: int, seed: int = 0) -> tuple[FactorGraph, torch.Tensor]:
     graph.add_residuals(motion, state[:-1], state[1:])
     graph.add_residuals(lambda x, y: (x[0].sin() - y) / 0.1, state, data=(seen,))
     return graph, torch.from_numpy(states)
+
+
+def solve_with_gtsam(graph, start) -> tuple[torch.Tensor, torch.Tensor]:
+    """Levenberg–Marquardt and every marginal: the poses, and their covariances in global coordinates."""
+    import gtsam
+
+    values = gtsam.LevenbergMarquardtOptimizer(graph, start).optimize()
+    marginals = gtsam.Marginals(graph, values)
+    blocks = [marginals.marginalCovariance(key) for key in values.keys()]  # noqa: SIM118
+    poses = gtsam.utilities.extractPose2(values)
+    turn = np.tile(np.eye(3), (len(poses), 1, 1))
+    turn[:, 0, 0] = turn[:, 1, 1] = np.cos(poses[:, 2])
+    turn[:, 1, 0], turn[:, 0, 1] = np.sin(poses[:, 2]), -np.sin(poses[:, 2])
+    return torch.from_numpy(poses.copy()), torch.from_numpy(turn @ np.stack(blocks[: len(poses)]) @ turn.mT)

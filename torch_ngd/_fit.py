@@ -63,7 +63,7 @@ def fit(
 
     with ranks.together():
         _survey(batched, init, settings)
-    run = loop.run(advance, State(start), loop.step_limit(max_steps, bool(settings.stochastic)), progress)
+    run = loop.run(advance, State(start), loop.step_limit(max_steps, bool(settings.stochastic)), progress, batched.name)
     density = None if settings.stochastic or ranks.size > 1 else batched.values
     return FitResult(Record.of(run, seed, init.dtype), density)
 

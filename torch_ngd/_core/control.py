@@ -155,9 +155,9 @@ def _judge(objective: Objective, state: State, end: Iterate, distance: float, op
 
 
 def _check_proper(objective: Objective, state: State) -> State:
-    """Raise if the Gaussian keeps widening beyond what the floats resolve."""
+    """Raise if the Gaussian keeps widening or running off beyond what the floats resolve."""
     precision = state.gaussian.precision
-    widest, index = precision.sd.max(0)
+    widest, index = torch.maximum(precision.sd, state.gaussian.loc.abs()).max(0)
     culprit = int(index) if float(widest) > objective.eps**-2 else None
     if culprit is None and state.steps > 2 and not objective.seeks_mode(state.level):
         culprit = precision.unresolved(objective.eps)

@@ -12,7 +12,8 @@ from .options import check_count
 from .state import State
 
 MAX_STEPS = 500
-MAX_NOISY_STEPS = 20_000
+# For minibatches and learned parameters, which advance by small steps.
+MAX_SLOW_STEPS = 10_000
 
 
 @dataclass(frozen=True)
@@ -24,18 +25,18 @@ class Run:
     problem: str | None
 
 
-def step_limit(max_steps: int | None, noisy: bool = False) -> int:
+def step_limit(max_steps: int | None, slow: bool = False) -> int:
     if max_steps is None:
-        return MAX_NOISY_STEPS if noisy else MAX_STEPS
+        return MAX_SLOW_STEPS if slow else MAX_STEPS
     check_count("max_steps", max_steps)
     return max_steps
 
 
-def run(advance: Callable[[State], State], state: State, max_steps: int, progress: bool) -> Run:
+def run(advance: Callable[[State], State], state: State, max_steps: int, progress: bool, name: Callable[[int], str]) -> Run:
     """Step until the fit converges, cannot go on, runs out of steps or is interrupted."""
     losses: list[float] = []
     first = state.steps
-    problem: str | None = f"it ran out of steps (max_steps={max_steps}). Raise max_steps"
+    halfway = state.gaussian
     bar = tqdm(desc="torch-ngd", unit=" steps") if progress else None
     try:
         while len(losses) < max_steps:
@@ -47,6 +48,14 @@ def run(advance: Callable[[State], State], state: State, max_steps: int, progres
             if state.converged or state.problem:
                 problem = state.problem
                 break
+            if len(losses) == max_steps // 2:
+                halfway = state.gaussian
+        else:
+            restless = int(state.gaussian.shifts(halfway.loc, halfway.precision.sd).argmax())
+            problem = (
+                f"it ran out of steps (max_steps={max_steps}), with {name(restless)} moving most. Raise "
+                "max_steps; if that unknown only keeps growing, the posterior is improper and needs a prior"
+            )
     except KeyboardInterrupt:
         problem = "it was interrupted. The result holds the last completed step"
         losses.extend([state.loss] * (state.steps - first - len(losses)))

@@ -165,7 +165,7 @@ class DenseObjective(PotentialObjective):
         if self._last is None or self._last[0] is not iterate.moments:
             self.moments(iterate.gaussian, level)
         assert self._last is not None
-        scores = self._mismatch(rule.points, self._last[1])
+        scores = _mismatch(rule.points, self._last[1])
         if float(scores.max()) < 1:
             return None
         precision = iterate.gaussian.precision
@@ -177,13 +177,17 @@ class DenseObjective(PotentialObjective):
             f"or use curvature={remedy}"
         )
 
-    def _mismatch(self, points: Tensor, values: Tensor) -> Tensor:
-        """Per axis, how far φ − ½‖ε‖² is from having no linear and no square term; 1 is significant."""
-        squares = points**2
-        excess = values - 0.5 * squares.sum(1)
-        ahead, behind = (excess - excess.mean()).chunk(2)
-        pairs = len(ahead)
-        terms = torch.stack(
-            [0.5 * (ahead - behind)[:, None] * points[:pairs], 0.5 * (ahead + behind)[:, None] * (squares[:pairs] - 1)]
-        )
-        return (terms.mean(1).abs() / (0.1 + 4.5 * terms.std(1) / math.sqrt(pairs))).amax(0)
+
+def _mismatch(points: Tensor, values: Tensor) -> Tensor:
+    """Per axis, how far φ − ½‖ε‖² is from having no linear and no square term; 1 is significant."""
+    ahead, behind = (values - 0.5 * points.square().sum(1)).chunk(2)
+    half = points[: len(ahead)]
+    odd, even = 0.5 * (ahead - behind), 0.5 * (ahead + behind)
+    scores = []
+    for basis, part in ((half, odd), (0.5 * (half**2 - 1), even - even.mean())):
+        # Least squares, with standard errors that allow for uneven noise.
+        influence = torch.linalg.solve_ex(basis.T @ basis, basis.T).result
+        slopes = influence @ part
+        errors = (influence * (part - basis @ slopes)).norm(dim=1)
+        scores.append(slopes.abs() / (0.2 + 6 * errors))
+    return torch.maximum(*scores).nan_to_num()

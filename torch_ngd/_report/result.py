@@ -18,7 +18,8 @@ from .._core.options import check_count
 from .._core.seeding import generator
 from .._core.start import dense_start
 from . import diagnosis
-from .diagnosis import Density, Diagnosis, Smoother
+from .diagnosis import Diagnosis
+from .importance import Density, Pool, Smoother, affordable, import_arviz, resample, smooth_with_arviz
 from .summary import Statistics, Summary, check_quantiles, monotone_statistics
 
 
@@ -53,7 +54,7 @@ class Result(ABC):
     """A fitted Gaussian posterior."""
 
     _kind: ClassVar[str]
-    _smooth: ClassVar[Smoother] = staticmethod(diagnosis.smooth_with_arviz)
+    _smooth: ClassVar[Smoother] = staticmethod(smooth_with_arviz)
     _remedy: ClassVar[str] = "reparameterise the model, or run NUTS from this fit"
     _reconnect: ClassVar[str] = "Use a full-batch fit in one process, before saving it."
 
@@ -97,8 +98,9 @@ class Result(ABC):
             check_count("draws", draws, least=100)
         if self._density is None:
             return Diagnosis(False, f"Not diagnosed: that {self._lacks_density()}", conclusive=False)
-        evidence = diagnosis.gather(self._gaussian, self._density, type(self)._smooth, draws, self._record.seed)
-        verdict = diagnosis.judge(evidence, self.converged, self._remedy)
+        count = draws or affordable(diagnosis.DRAWS, self._gaussian.precision.dim)
+        pool = Pool(self._gaussian, self._density, type(self)._smooth, count, self._record.seed)
+        verdict = diagnosis.judge(pool, self.converged, self._remedy)
         if draws is None:
             self._diagnosis = verdict
         return verdict
@@ -119,7 +121,7 @@ class Result(ABC):
         check_count("chains", chains)
         samples = self._named_draws(draws * chains, importance, seed)
         posterior = {name: value.unflatten(0, (chains, draws)).cpu().numpy() for name, value in samples.items()}
-        return diagnosis.import_arviz().from_dict(posterior=posterior, attrs={"inference_library": "torch-ngd"})
+        return import_arviz().from_dict(posterior=posterior, attrs={"inference_library": "torch-ngd"})
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result atomically. `torch_ngd.load` reads it back, without the model or the data."""
@@ -164,7 +166,7 @@ class Result(ABC):
             check_count("seed", seed, least=0)
         source = None if seed is None else generator(seed)
         if importance:
-            return diagnosis.resample(self._gaussian, self._needs_density(), type(self)._smooth, count, source)
+            return iter([resample(self._gaussian, self._needs_density(), type(self)._smooth, count, source)])
         return self._gaussian.draws(count, source)
 
     def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:

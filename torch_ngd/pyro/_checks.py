@@ -59,8 +59,11 @@ def check_structure(run: Execution) -> None:
             raise ValueError(f"The model has the latent site {name!r}, but the guide does not. {same_model}")
 
 
-def check_observations(run: Execution) -> dict[str, Tensor]:
-    """Refuse invalid data. Return, by site, which invalid events are masked out, and so harmless."""
+def check_observations(run: Execution, strict: bool) -> dict[str, Tensor]:
+    """Refuse invalid data. Return, by site, which invalid events are masked out, and so harmless.
+
+    Supports are checked only if `strict`, which follows Pyro's own validation switch.
+    """
     masked_out = {}
     for name, site in run.sites.items():
         if not site["is_observed"] or is_derived(site) or not isinstance(site["value"], Tensor):
@@ -69,7 +72,7 @@ def check_observations(run: Execution) -> dict[str, Tensor]:
         if mask is False or not value.numel():
             continue
         finite = constraints.independent(constraints.real, site["fn"].event_dim).check(value - value)
-        valid = finite & _in_support(site["fn"], value)
+        valid = finite & _in_support(site["fn"], value) if strict else finite
         if bool(valid.all()):
             continue
         if bool((~finite & mask).any()):

@@ -26,11 +26,18 @@ class _PlainLogRing(LogRing):
         while remaining:
             dim = min(sorted(remaining), key=lambda dim: _joint_size(terms, dim))
             remaining.remove(dim)
-            joint = reduce(packed.add, [term for term in terms if dim in term._pyro_dims])
+            joint: Any = reduce(_add, [term for term in terms if dim in term._pyro_dims])
             summed = joint.logsumexp(joint._pyro_dims.index(dim))
             summed._pyro_dims = joint._pyro_dims.replace(dim, "")
             terms = [*(term for term in terms if dim not in term._pyro_dims), summed]
-        return reduce(packed.add, terms)
+        return reduce(_add, terms)
+
+
+def _add(first: Tensor, second: Tensor) -> Tensor:
+    first, second = packed.broadcast_all(first, second)
+    total: Any = first + second
+    total._pyro_dims = first._pyro_dims  # type: ignore[attr-defined]
+    return total
 
 
 def _joint_size(terms: list[Any], dim: str) -> int:

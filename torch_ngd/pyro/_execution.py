@@ -127,6 +127,10 @@ class _Enumerate(EnumMessenger):
             msg["infer"] = {**msg["infer"], "enumerate": strategy}
         super()._pyro_sample(msg)
 
+    def _pyro_post_sample(self, msg: Message) -> None:
+        # Pyro reads the value's shape through `.data`, which vmap forbids.
+        super()._pyro_post_sample({**msg, "value": torch.empty(msg["value"].shape, device="meta")})
+
 
 def unchecked() -> Any:
     """Switch off Pyro's and torch's checks, which branch on values, and put both back afterwards."""
@@ -134,4 +138,6 @@ def unchecked() -> Any:
     distribution = torch.distributions.Distribution
     stack.callback(distribution.set_default_validate_args, distribution._validate_args)
     stack.enter_context(pyro.validation_enabled(False))
+    # Distributions copy this flag. Being falsy but not False, it tells our switch from a user's validate_args.
+    distribution._validate_args = 0  # type: ignore[assignment]
     return stack

@@ -23,7 +23,6 @@ from ._guide import AutoPrecisionNormal
 from ._learning import Progress, checked_optimizer
 from ._result import PyroResult
 
-MAX_LEARNING_STEPS = 5000
 
 
 def fit(
@@ -61,8 +60,7 @@ def fit(
         raise TypeError(f"args must be a tuple of the model's arguments, not {type(args).__name__}: (data,).")
     if not isinstance(kwargs, Mapping | None):
         raise TypeError(f"kwargs must be a dict of the model's keyword arguments, not {type(kwargs).__name__}.")
-    settings, param_optim = Options.parse(options), checked_optimizer(param_optim)
-    loop.step_limit(max_steps)
+    settings = Options.parse(options)
     ranks = Ranks(process_group, torch.device("cpu"))
     seed = ranks.gather(resolve_seed(seed))[0]
     program = Program(model, tuple(args), dict(kwargs or {}))
@@ -73,9 +71,10 @@ def fit(
 
     engine = Engine(guide, program, settings, seed, process_group)
     state = engine.prepare(State(guide._gaussian()), program)
-    learning = bool(engine.params) and not engine.options.stochastic
-    limit = MAX_LEARNING_STEPS if learning and max_steps is None else loop.step_limit(max_steps, bool(engine.options.stochastic))
-    run = loop.run(_with_params(engine, param_optim) if engine.params else engine.step, state, limit, progress)
+    noisy = bool(engine.options.stochastic)
+    param_optim = checked_optimizer(param_optim, lambda: noisy)
+    advance = _with_params(engine, param_optim) if engine.params else engine.step
+    run = loop.run(advance, state, loop.step_limit(max_steps, noisy or bool(engine.params)), progress, guide._layout.name)
     record = Record.of(run, seed, guide._layout.dtype)
     return PyroResult(record, guide._layout, engine.potential.param_values())._connect(guide, engine.potential)
 

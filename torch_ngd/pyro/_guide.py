@@ -90,6 +90,9 @@ class AutoPrecisionNormal(AutoContinuous):
             for name, site in trace.nodes.items()
         }
         self._prototype_frames = {f.name: f for frames in self._cond_indep_stacks.values() for f in frames}
+        if self.master is None:
+            with poutine.block():
+                self._create_plates()  # NeuTraReparam reads them, whether or not the guide has run.
         self._publish(_parameters.start(as_working(start), self._init_scale, self._sparse))
         if self._reads_store:
             _parameters.adopt_stored(self, fresh=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -26,8 +26,9 @@ class SelfTuningAdam(torch.optim.Adam):
     No fixed rate both crosses a parameter's unknown scale and then settles to a fraction of a percent.
     """
 
-    def __init__(self, params: Any) -> None:
+    def __init__(self, params: Any, noisy: bool) -> None:
         super().__init__(params, lr=0.05, betas=(0.7, 0.9))
+        self.noisy = noisy
 
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
@@ -36,15 +37,16 @@ class SelfTuningAdam(torch.optim.Adam):
                 if state and param.grad is not None:
                     onward = float((param.grad * state["exp_avg"] / (state["exp_avg_sq"] + 1e-30)).sum()) > 0
                     # Noise turns the gradient half the time. The floor keeps that from freezing the parameter.
-                    floor, ceiling = 0.05 / (1 + float(state["step"])), 0.2 * (1 + float(param.detach().abs().max()) / 4)
+                    floor = (0.05 if self.noisy else 1e-8) / (1 + float(state["step"]))
+                    ceiling = 0.2 + 0.05 * float(param.detach().abs().max())
                     group["lr"] = max(floor, min(ceiling, group["lr"] * (1.1 if onward else 0.7)))
         return super().step(closure)
 
 
-def checked_optimizer(param_optim: PyroOptim | None) -> PyroOptim:
+def checked_optimizer(param_optim: PyroOptim | None, is_noisy: Callable[[], bool]) -> PyroOptim:
     if not isinstance(param_optim, PyroOptim | None):
         raise TypeError(f"param_optim must be a PyroOptim, such as pyro.optim.Adam({{}}), not {param_optim!r}.")
-    return param_optim or PyroOptim(SelfTuningAdam, {})
+    return param_optim or PyroOptim(lambda params: SelfTuningAdam(params, is_noisy()), {})
 
 
 def set_gradients(

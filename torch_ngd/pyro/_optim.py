@@ -57,7 +57,7 @@ class PyroNGD(PyroOptim):
         if not self._guides:
             raise TypeError(f"guide must be or contain an AutoPrecisionNormal, not {type(guide).__name__}.")
         self._options = Options.parse(options)
-        self._param_optim = checked_optimizer(param_optim)
+        self._param_optim = checked_optimizer(param_optim, self._is_noisy)
         super().__init__(self._param_optim.pt_optim_constructor, {})
         self._seed, self._group = resolve_seed(seed), process_group
         self._engines: dict[int, Engine] = {}
@@ -71,6 +71,9 @@ class PyroNGD(PyroOptim):
     def converged(self) -> bool:
         """Whether further steps on the same data would leave the Gaussian as it is."""
         return len(self._tracked) == len(self._guides) and all(t.state.converged for t in self._tracked.values())
+
+    def _is_noisy(self) -> bool:
+        return any(engine.options.stochastic for engine in self._engines.values())
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         params = list(params)
@@ -157,7 +160,7 @@ class PyroNGD(PyroOptim):
                     f"The guide's site {name!r} depends on AutoPrecisionNormal's draw, which PyroNGD cannot "
                     "follow. Make the parts of the guide independent."
                 )
-            given[name] = site["value"].detach()
+            given[name] = site["value"].detach().clone()
             noisy |= not isinstance(site["fn"], Delta)
         return given, noisy
 

@@ -59,6 +59,7 @@ class ModelPotential(Potential):
         self.ranks = ranks or Ranks(None, torch.device("cpu"))
         self.survey = Survey()
         self.step = 0
+        self._strict = pyro.distributions.is_validation_enabled()
         self._orders: dict[str, tuple[int, Tensor]] = {}
 
     def name(self, index: int) -> str:
@@ -153,7 +154,7 @@ class ModelPotential(Potential):
         if survey.plate_nesting is None and any(is_enumerated(s) and n not in run.given for n, s in run.sites.items()):
             survey.plate_nesting = _batch_dims(run.sites.values())
             return self._inspect(point)
-        survey.masked_out = _checks.check_observations(run)
+        survey.masked_out = _checks.check_observations(run, self._strict)
         survey.params = {name: _unconstrained(value) for name, value in run.params.items()}
         survey.derived = {name: site["value"].numel() for name, site in run.sites.items() if self._reportable(site)}
         partial = [plate["fn"] for plate in run.plates if len(plate["value"]) < plate["fn"].size]
@@ -232,6 +233,8 @@ class ModelPotential(Potential):
         }
 
     def invalid(self, point: Tensor) -> str | None:
+        if not self._strict:
+            return None
         with unchecked():
             faults = map(_checks.invalid_parameter, self._plain_run(point).sites.values())
             fault = next(filter(None, faults), None)
@@ -242,7 +245,7 @@ class ModelPotential(Potential):
         point = point.detach().to(self.dtype).requires_grad_()
         with torch.enable_grad(), unchecked():
             run = self._plain_run(point)
-            _checks.check_observations(run)
+            _checks.check_observations(run, self._strict)
             for name, term in self._terms(run).items():
                 if not term.isfinite():
                     fault = _checks.invalid_parameter(run.sites[name]) if name in run.sites else None

@@ -16,6 +16,7 @@ from .._core.dense import DensePrecision, check_dense_size
 from .._core.errors import ConvergenceWarning, warn
 from .._core.options import check_count
 from .._core.seeding import generator, seeded
+from .._report.importance import affordable
 from .._report.result import Record, Result, join
 from .._report.summary import Statistics, monotone_statistics, sample_statistics
 from . import _parameters
@@ -26,7 +27,6 @@ from ._potential import ModelPotential
 from ._sites import Layout
 
 DRAWS = 4000
-MAX_KEPT_ELEMENTS = 20_000_000
 
 
 def smooth_with_pyro(log_ratios: Tensor) -> tuple[Tensor, float]:
@@ -177,7 +177,7 @@ class PyroResult(Result):
         if self._kept or not names:
             return self._kept
         size = sum(self._derived.get(name) or self._layout[name].size for name in names)
-        count = max(100, min(DRAWS, MAX_KEPT_ELEMENTS // max(size, self._layout.dim)))
+        count = affordable(DRAWS, max(size, self._layout.dim))
         return self.sample(count, seed=self._record.seed, sites=names)
 
     def _statistics(self, levels: Tensor) -> dict[str, Statistics]:

@@ -120,7 +120,7 @@ class FactorGraph:
         loc = as_working(init)
         objective = GraphObjective(dict(self._variables), self._families, settings, loc, init_scale, max_fill)
         state = self._start(loc, init_scale, objective, warm_start)
-        run = loop.run(lambda state: control.step(objective, state, settings), state, limit, progress)
+        run = loop.run(lambda state: control.step(objective, state, settings), state, limit, progress, objective.name)
         return GraphResult(Record.of(run, resolve_seed(seed), init.dtype), objective.variables, objective.values)
 
     def _check_all_used(self, size: int) -> None:

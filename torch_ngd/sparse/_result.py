@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.dense import check_dense_size
 from .._core.gaussian import CHUNK_ELEMENTS, Gaussian
-from .._report.diagnosis import Density
+from .._report.importance import Density
 from .._report.result import Record, Result
 from ._precision import SparsePrecision
 from ._variables import Selection, Variables

@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+SHARED = Path(os.environ.get("TORCH_NGD_REFERENCES", Path(__file__).resolve().parents[2] / "shared"))
+torch.set_num_threads(1)  # The tests run in parallel processes.
+
+
+@pytest.fixture(autouse=True)
+def clean_globals():
+    """Each test starts seeded, in float64, with an empty param store."""
+    pyro.clear_param_store()
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+def _reference(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"needs {name} in the folder that TORCH_NGD_REFERENCES names; it is not part of the project")
+    return SHARED / name
+
+
+@pytest.fixture
+def posteriordb():
+    return _reference("posteriordb")
+
+
+@pytest.fixture
+def volatility_reference():
+    return _reference("sp500_volatility_nuts.json")

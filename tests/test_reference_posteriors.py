@@ -1,0 +1,84 @@
+"""Default settings, from Pyro's default start, against reference draws and an independent optimiser."""
+
+import pyro
+import pytest
+import torch
+from pyro.infer import Predictive
+from pyro.infer.mcmc.util import initialize_model
+
+from benchmarks import posteriors
+from benchmarks.posteriors import EIGHT_SCHOOLS, GP_POISSON, NEAR_GAUSSIAN, POSTERIORS
+from torch_ngd.pyro import AutoPrecisionNormal
+
+from . import zoo
+from .helpers import best_gaussian, errors, fit_model, gaussian_errors, run_svi
+
+SEEDS = range(10)
+
+
+def limits(name):
+    return {EIGHT_SCHOOLS: (0.25, 0.25), GP_POISSON: (0.5, 1.1)}.get(name, (0.1, 0.15))
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [*((name, torch.float64) for name in POSTERIORS), *((name, torch.float32) for name in NEAR_GAUSSIAN)],
+    ids=str,
+)
+def test_fit_matches_the_reference_on_ten_seeds(posteriordb, name, dtype):
+    torch.set_default_dtype(dtype)
+    model, args = posteriors.load(posteriordb, name, posteriors.pyro_backend(dtype))
+    reference = posteriors.Reference(posteriordb, name)
+    for seed in SEEDS:
+        result = fit_model(model, args, seed=seed)
+        mean_error, spread_error = reference.errors(result.sample(40_000))
+        assert result.converged and mean_error <= limits(name)[0] and spread_error <= limits(name)[1]
+
+
+@pytest.mark.parametrize("name", NEAR_GAUSSIAN)
+def test_the_stock_svi_loop_arrives_within_60_steps(posteriordb, name):
+    model, args = posteriors.load(posteriordb, name)
+    reference = posteriors.Reference(posteriordb, name)
+    for seed in SEEDS:
+        pyro.clear_param_store()
+        torch.manual_seed(seed)
+        guide, optimizer = AutoPrecisionNormal(model), None
+        for _ in range(12):
+            if not (optimizer and optimizer.converged):
+                optimizer = run_svi(model, guide, 5, *args, optimizer=optimizer)
+        assert max(reference.errors(Predictive(guide, num_samples=10_000, parallel=True)(*args))) < 0.2
+
+
+@pytest.mark.parametrize("name", POSTERIORS)
+def test_the_diagnosis_agrees_with_the_reference(posteriordb, name):
+    model, args = posteriors.load(posteriordb, name)
+    for seed in range(2):
+        assert fit_model(model, args, seed=seed).diagnose().reliable == (name in NEAR_GAUSSIAN)
+
+
+@pytest.mark.parametrize("name", [EIGHT_SCHOOLS, "mesquite-mesquite"])
+def test_importance_resampling_improves_the_spread(posteriordb, name):
+    result, reference = fit_model(*posteriors.load(posteriordb, name)), posteriors.Reference(posteriordb, name)
+    plain, corrected = (reference.errors(result.sample(10_000, importance)) for importance in (False, True))
+    assert corrected[1] < 0.6 * plain[1] and corrected[0] < 0.1
+
+
+@pytest.mark.parametrize("build", zoo.MODELS, ids=lambda build: build.__name__)
+def test_other_kinds_of_model_reach_the_best_gaussian(build):
+    model = build(torch.float64)
+    result = fit_model(model)
+    # Pyro's own potential, so that the peer shares nothing with the package.
+    sites = {name: site["value"].shape for name, site in result.guide.prototype_trace.nodes.items()}
+    centre = pyro.infer.autoguide.init_to_value(values=result.guide.median())
+    potential = initialize_model(model, init_strategy=centre)[1]
+
+    def flat_potential(point):
+        parts = point.split([shape.numel() for shape in sites.values()])
+        with pyro.validation_enabled(False):
+            return potential({name: part.view(sites[name]) for name, part in zip(sites, parts, strict=True)})
+
+    exact = best_gaussian(flat_potential, result.loc, torch.linalg.cholesky(result.covariance), draws=4096)
+    tolerance = 0.25 if build is zoo.horseshoe else 0.06  # There the peer's own draws are too few.
+    assert max(errors(result.loc, result.covariance.diagonal().sqrt(), *exact)) < tolerance
+    for seed, dtype in ((1, torch.float64), (2, torch.float32)):
+        assert max(gaussian_errors(fit_model(build(dtype), seed=seed), result)) < tolerance
