@@ -87,7 +87,9 @@ class Plaza:
         for index, move in enumerate(self.odometry.tolist()):
             graph.add(gtsam.BetweenFactorPose2(index, index + 1, gtsam.Pose2(*move), sd))
         sd = noise.Isotropic.Sigma(1, RANGE_SD)
-        for pose, beacon, z in zip(self.pose_index.tolist(), self.beacon_index.tolist(), self.ranges.tolist(), strict=True):
+        for pose, beacon, z in zip(
+            self.pose_index.tolist(), self.beacon_index.tolist(), self.ranges.tolist(), strict=True
+        ):
             graph.add(gtsam.RangeFactor2D(pose, count + beacon, z, sd))
         return graph, values
 
@@ -103,6 +105,7 @@ class PoseGraph:
     pairs: torch.Tensor
     moves: torch.Tensor
     sd: float = 1.0
+    prior_sd: float = POSE_PRIOR_SD
 
     @classmethod
     def load(cls, name: str = "w10000.graph", sd: float = 1.0) -> PoseGraph:
@@ -114,7 +117,7 @@ class PoseGraph:
     def graph(self) -> FactorGraph:
         graph = FactorGraph()
         pose = graph.variables("pose", self.poses)
-        graph.add_residuals(lambda x, at: (x - at) / POSE_PRIOR_SD, pose[:1], data=(self.poses[:1],))
+        graph.add_residuals(lambda x, at: (x - at) / self.prior_sd, pose[:1], data=(self.poses[:1],))
         first, second = pose[self.pairs[:, 0]], pose[self.pairs[:, 1]]
         graph.add_residuals(lambda a, b, u: between(a, b, u) / self.sd, first, second, data=(self.moves,))
         return graph
@@ -125,7 +128,7 @@ class PoseGraph:
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
         for index, pose in enumerate(self.poses.tolist()):
             values.insert(index, gtsam.Pose2(*pose))
-        graph.addPriorPose2(0, values.atPose2(0), gtsam.noiseModel.Isotropic.Sigma(3, POSE_PRIOR_SD))
+        graph.addPriorPose2(0, values.atPose2(0), gtsam.noiseModel.Isotropic.Sigma(3, self.prior_sd))
         sd = gtsam.noiseModel.Isotropic.Sigma(3, self.sd)
         for (first, second), move in zip(self.pairs.tolist(), self.moves.tolist(), strict=True):
             graph.add(gtsam.BetweenFactorPose2(first, second, gtsam.Pose2(*move), sd))
@@ -135,13 +138,24 @@ class PoseGraph:
 def stereo(trials: int, seed: int = 0) -> tuple[FactorGraph, torch.Tensor, torch.Tensor]:
     """Independent depths from disparities (Barfoot, Forbes and Yoon, 2020): the graph, truth and data."""
     source = torch.Generator().manual_seed(seed)
-    scores = torch.nn.init.trunc_normal_(torch.empty(trials, dtype=torch.float64), a=-4, b=4, generator=source)
+    scores = torch.nn.init.trunc_normal_(
+        torch.empty(trials, dtype=torch.float64), a=-4, b=4, generator=source
+    )
     depth = 20 + 3 * scores
     disparity = 40 / depth + 0.3 * torch.randn(trials, generator=source, dtype=torch.float64)
     graph = FactorGraph()
     x = graph.variables("depth", torch.full((trials, 1), 20.0, dtype=torch.float64))
     graph.add_residuals(lambda x, y: torch.cat([(x - 20) / 3, (y - 40 / x) / 0.3]), x, data=(disparity,))
     return graph, depth, disparity
+
+
+def stereo_modes(disparity: torch.Tensor) -> torch.Tensor:
+    """The MAP depths, by search on a grid of 5 cm."""
+    grid = torch.linspace(5, 35, 601, dtype=torch.float64)
+    costs = (
+        ((grid - 20) / 3) ** 2 + ((part[:, None] - 40 / grid) / 0.3) ** 2 for part in disparity.split(2000)
+    )
+    return torch.cat([grid[cost.argmin(1)] for cost in costs])
 
 
 def pendulum(unknowns: int, seed: int = 0) -> tuple[FactorGraph, torch.Tensor]:

@@ -13,7 +13,17 @@ from torch.distributions import MultivariateNormal
 import torch_ngd
 from torch_ngd import NGD, ConvergenceWarning, ImproperPosteriorError, NonFiniteError, PerformanceWarning
 
-from .helpers import best_gaussian, close, errors, fit, gaussian_errors, kl, logistic_potential, quadratic, random_precision
+from .helpers import (
+    best_gaussian,
+    close,
+    errors,
+    fit,
+    gaussian_errors,
+    kl,
+    logistic_potential,
+    quadratic,
+    random_precision,
+)
 
 ESTIMATORS = ["gradient", "hessian", "value"]
 
@@ -28,7 +38,12 @@ def bare_steps(potential, dim, steps=1, **options):
 
 @pytest.mark.parametrize(
     ("curvature", "cubature"),
-    [(c, r) for c in ESTIMATORS for r in (None, "spherical", "gauss_hermite") if (c, r) != ("value", "spherical")],
+    [
+        (c, r)
+        for c in ESTIMATORS
+        for r in (None, "spherical", "gauss_hermite")
+        if (c, r) != ("value", "spherical")
+    ],
 )
 def test_one_bare_step_recovers_a_gaussian_of_condition_1e8(curvature, cubature):
     loc, precision = torch.randn(5), random_precision(5, 1e8)
@@ -71,10 +86,17 @@ def test_any_gaussian_is_found_from_afar(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_fits_are_affine_invariant(seed):
     torch.manual_seed(seed)
-    potential, matrix, shift = logistic_potential(), torch.randn(3, 3) * torch.tensor([1e-3, 1, 1e3]), torch.randn(3)
+    potential, matrix, shift = (
+        logistic_potential(),
+        torch.randn(3, 3) * torch.tensor([1e-3, 1, 1e3]),
+        torch.randn(3),
+    )
     inverse = matrix.inverse()
     # From any start the optimum corresponds; from the corresponding start, every bare step does.
-    for options, start, tolerance in (({}, 0.1, 0.02), ({"line_search": False, "tolerance": 1e-9}, 0.1 * inverse, 1e-7)):
+    for options, start, tolerance in (
+        ({}, 0.1, 0.02),
+        ({"line_search": False, "tolerance": 1e-9}, 0.1 * inverse, 1e-7),
+    ):
         plain = fit(potential, torch.zeros(3), **options)
         moved = fit(lambda u: potential(matrix @ u + shift), -inverse @ shift, init_scale=start, **options)
         close(matrix @ moved.loc + shift, plain.loc, tolerance)
@@ -170,7 +192,12 @@ def test_points_go_through_in_a_few_calls_of_bounded_size():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     "potential",
-    [lambda x: x[0] ** 2, lambda x: x[0] ** 2 + x[1], lambda x: (x[0] + 3 * x[1] - 1) ** 2, lambda x: x[0] ** 2 - x[1] ** 2],
+    [
+        lambda x: x[0] ** 2,
+        lambda x: x[0] ** 2 + x[1],
+        lambda x: (x[0] + 3 * x[1] - 1) ** 2,
+        lambda x: x[0] ** 2 - x[1] ** 2,
+    ],
     ids=["flat", "slope", "collinear", "concave"],
 )
 def test_an_improper_posterior_is_named(potential, dtype):

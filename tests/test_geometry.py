@@ -59,7 +59,12 @@ def test_kronecker_identities(dim):
 
 
 def test_duplication_identities(dim):
-    dup, pinv, symmetric, any_ = g.duplication_matrix(dim), g.duplication_pinv(dim), random_precision(dim), torch.randn(dim, dim)
+    dup, pinv, symmetric, any_ = (
+        g.duplication_matrix(dim),
+        g.duplication_pinv(dim),
+        random_precision(dim),
+        torch.randn(dim, dim),
+    )
     close(dup @ g.vech(symmetric), g.vec(symmetric), 0)
     close(g.matf(g.vech(symmetric)), symmetric, 0)
     close(pinv, torch.linalg.pinv(dup), 1e-12)
@@ -76,7 +81,9 @@ def test_fisher_is_the_hessian_of_the_kl_divergence(dim, name, symmetric):
 
     def divergence(theta):
         other_loc, other = gaussian_of(theta, dim, name)
-        return 0.5 * ((other @ precision.inverse()).trace() - other.logdet()) + quadratic(loc, other)(other_loc)
+        return 0.5 * ((other @ precision.inverse()).trace() - other.logdet()) + quadratic(loc, other)(
+            other_loc
+        )
 
     fisher = g.fisher(loc, precision, name, symmetric)
     on_symmetric = fisher if symmetric else lift(dim).T @ fisher @ lift(dim)
@@ -90,7 +97,11 @@ def test_inverses_invert_and_matrix_free_equals_explicit_in_batches(dim, name, s
     close(fisher @ inverse, torch.eye(fisher.shape[-1]), 1e-9)
     close(fisher[1, 2], g.fisher(loc[1, 0], precision[2], name, symmetric), 1e-12)
     gradient = torch.randn(fisher.shape[:-1])
-    close(g.natural_gradient(loc, precision, gradient, name, symmetric), (inverse @ gradient[..., None])[..., 0], 1e-9)
+    close(
+        g.natural_gradient(loc, precision, gradient, name, symmetric),
+        (inverse @ gradient[..., None])[..., 0],
+        1e-9,
+    )
 
 
 def test_the_aware_natural_inverse_is_not_the_folded_blind_one():
@@ -115,7 +126,9 @@ def exponential_target(dim):
     rows = 0.3 * torch.randn(4, dim)
 
     def objective(loc, precision):
-        return (rows @ loc + 0.5 * (rows @ precision.inverse() * rows).sum(1)).exp().sum() + 0.5 * precision.logdet()
+        return (
+            rows @ loc + 0.5 * (rows @ precision.inverse() * rows).sum(1)
+        ).exp().sum() + 0.5 * precision.logdet()
 
     return lambda x: (rows @ x).exp().sum(), objective
 
@@ -175,7 +188,9 @@ def test_everything_is_differentiable(name, symmetric):
         explicit = [make(*arguments, name, symmetric) for make in (g.fisher, g.fisher_inverse)]
         return *explicit, g.natural_gradient(*arguments, gradient, name, symmetric)
 
-    assert torch.autograd.gradcheck(outputs, (torch.randn(2).requires_grad_(), g.vech(random_precision(2)).requires_grad_()))
+    assert torch.autograd.gradcheck(
+        outputs, (torch.randn(2).requires_grad_(), g.vech(random_precision(2)).requires_grad_())
+    )
 
 
 @pytest.mark.parametrize(

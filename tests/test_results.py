@@ -36,9 +36,15 @@ def skewed():
 
 
 def test_the_summary_is_exact_and_prints_as_a_table():
-    result = fit_model(lambda: pyro.sample("scale", dist.LogNormal(torch.tensor([0.0, 1.0]), 0.5).to_event(1)))
+    result = fit_model(
+        lambda: pyro.sample("scale", dist.LogNormal(torch.tensor([0.0, 1.0]), 0.5).to_event(1))
+    )
     summary, exact = result.summary(quantiles=[0.025, 0.9]), dist.LogNormal(torch.tensor([0.0, 1.0]), 0.5)
-    for label, values in {"mean": exact.mean, "sd": exact.stddev, "2.5%": exact.icdf(torch.tensor(0.025))}.items():
+    for label, values in {
+        "mean": exact.mean,
+        "sd": exact.stddev,
+        "2.5%": exact.icdf(torch.tensor(0.025)),
+    }.items():
         close(summary["scale"][label], values, 1e-6)
     lines = str(summary).splitlines()
     assert lines[0].split() == ["mean", "sd", "2.5%", "90%"] and lines[1].split()[:2] == ["scale[0]", "1.133"]
@@ -48,7 +54,11 @@ def test_the_summary_is_exact_and_prints_as_a_table():
 def test_the_elbo_of_an_exact_fit_is_the_evidence():
     x, y = linear_data()
     diagnosis = fit_model(linear_model, (x, y)).diagnose()
-    close(diagnosis.elbo, dist.MultivariateNormal(torch.zeros(40), 4 * x @ x.T + 0.25 * torch.eye(40)).log_prob(y), 1e-8)
+    close(
+        diagnosis.elbo,
+        dist.MultivariateNormal(torch.zeros(40), 4 * x @ x.T + 0.25 * torch.eye(40)).log_prob(y),
+        1e-8,
+    )
     assert diagnosis.reliable and diagnosis.pareto_k < 0.5 and diagnosis.elbo_se < 1e-8
 
 
@@ -59,7 +69,9 @@ def test_the_elbos_standard_error_is_calibrated():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("model", [student(1.0, 1), student(3.0, 1), student(3.0, 5), funnel], ids=["cauchy", "t", "t5d", "funnel"])
+@pytest.mark.parametrize(
+    "model", [student(1.0, 1), student(3.0, 1), student(3.0, 5), funnel], ids=["cauchy", "t", "t5d", "funnel"]
+)
 def test_heavy_tails_and_a_funnel_are_flagged(model, seed):
     result = fit_model(model, seed=seed)
     diagnosis = result.diagnose()
@@ -68,7 +80,9 @@ def test_heavy_tails_and_a_funnel_are_flagged(model, seed):
 
 
 def test_in_high_dimensions_it_says_that_it_cannot_tell():
-    diagnosis = fit_model(lambda: pyro.sample("x", dist.Gamma(5.0, 1.0).expand([500]).to_event(1)), sparse=True).diagnose()
+    diagnosis = fit_model(
+        lambda: pyro.sample("x", dist.Gamma(5.0, 1.0).expand([500]).to_event(1)), sparse=True
+    ).diagnose()
     assert not diagnosis.conclusive and not diagnosis.reliable and "500 dimensions" in diagnosis.advice
 
 
@@ -114,7 +128,9 @@ def test_arviz_summarises_and_plots():
 
 def test_plots_show_the_losses_and_the_ellipses():
     graph = FactorGraph()
-    graph.add_residuals(lambda x: torch.stack([x[0] + x[1], (x[0] - x[1]) / 3]), graph.variables("x", torch.ones(4, 2)))
+    graph.add_residuals(
+        lambda x: torch.stack([x[0] + x[1], (x[0] - x[1]) / 3]), graph.variables("x", torch.ones(4, 2))
+    )
     result = graph.fit(False)
     assert len(plot.convergence(result).lines[0].get_xdata()) == result.steps
     ellipses = plot.trajectory(result, "x", every=2, sds=1.0).patches
@@ -162,7 +178,11 @@ def test_a_bad_file_gets_a_clear_error(tmp_path, damage):
     if damage in ("truncated", "empty"):
         path.write_bytes(path.read_bytes()[: 500 * (damage == "truncated")])
     else:
-        changes = {"newer": {"version": 2}, "incomplete": {"gaussian": {}}, "reshaped": {"gaussian": {**packed["gaussian"], "loc": torch.zeros(4)}}}
+        changes = {
+            "newer": {"version": 2},
+            "incomplete": {"gaussian": {}},
+            "reshaped": {"gaussian": {**packed["gaussian"], "loc": torch.zeros(4)}},
+        }
         torch.save({**packed, **changes[damage]} if damage in changes else torch.zeros(2), path)
     with pytest.raises(CheckpointError, match=r"result\.pt"):
         torch_ngd.load(path)
@@ -179,4 +199,6 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "save", disk_full)
     with pytest.raises(OSError, match="disk full"):
         result.save(path)
-    assert torch.equal(torch_ngd.load(path).covariance, result.covariance) and list(tmp_path.iterdir()) == [path]
+    assert torch.equal(torch_ngd.load(path).covariance, result.covariance) and list(tmp_path.iterdir()) == [
+        path
+    ]

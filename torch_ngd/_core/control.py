@@ -5,6 +5,7 @@ It finds a usable start, takes one searched update, and decides whether to add p
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from .options import Options
 from .search import Outcome, bare_step, search
 from .state import Pace, State
 
+SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
 ROUGH_TOLERANCE = 0.2
 ROUGH_STEPS = 60
 # A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
@@ -53,27 +55,17 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
     if not options.line_search:
         trial = bare_step(objective, start, state.level, lr, options)
         outcome: Outcome | None = Outcome(trial, state.pace, (), 1.0)
-    elif state.problem or start.residual < ROUNDING or (state.converged and state.idle_steps > 2):
+    elif state.problem or start.residual < ROUNDING or (state.converged and state.idle > 2):
         outcome = None
     else:
         outcome = search(objective, start, state.level, lr, options, state.pace, state.history)
 
     if outcome is None:
         end, move = start, 0.0
-        state = replace(state, pace=Pace(), history=(), idle_steps=state.idle_steps + PATIENCE)
+        state = replace(state, pace=Pace(), history=(), idle=state.idle + PATIENCE)
     else:
         end, move = outcome.trial.iterate, outcome.trial.move / outcome.rate
-        progressed = end.residual < 0.9 * state.best_residual or outcome.trial.change < -0.01
-        state = replace(
-            state,
-            gaussian=end.gaussian,
-            evaluated=end,
-            pace=outcome.pace,
-            history=outcome.history,
-            slowness=max(state.slowness, outcome.stretch),
-            best_residual=min(state.best_residual, end.residual),
-            idle_steps=0 if progressed else state.idle_steps + 1,
-        )
+        state = _record(objective, state, outcome)
     state = replace(state, loss=end.loss, residual=end.residual, level_steps=state.level_steps + 1)
     if state.problem or (state.converged and end.residual < TOLERABLE):
         return state
@@ -84,42 +76,71 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
     # What is left to go, if the remaining steps shrink the residual as the last one did. Along a slow
     # direction a residual r means an error of r·slowness, in a q that is too narrow by the root of that.
     remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
-    return _judge(objective, replace(state, converged=False), end, max(end.residual * math.sqrt(state.slowness), remaining), options)
+    return _judge(
+        objective,
+        replace(state, converged=False),
+        end,
+        max(end.residual * math.sqrt(state.slowness), remaining),
+        options,
+    )
+
+
+def _record(objective: Objective, state: State, outcome: Outcome) -> State:
+    """Take the step, and note whether it made progress."""
+    end = outcome.trial.iterate
+    merit = end.moments.value if objective.seeks_mode(state.level) else end.loss
+    idle = 0
+    if end.residual > 0.9 * state.best_residual and merit > state.best_loss - 0.01:
+        # Kinks make the sampled gradient jump, so the steps jitter or shrink. Only more points help then.
+        jitters = outcome.trial.change > 0 or outcome.rate < 0.1
+        can_leave = state.level + 1 < len(objective.sizes) or end.residual < TOLERABLE
+        idle = state.idle + (PATIENCE // 4 if jitters and can_leave else 1)
+    return replace(
+        state,
+        gaussian=end.gaussian,
+        evaluated=end,
+        pace=outcome.pace,
+        history=outcome.history,
+        slowness=max(state.slowness, outcome.stretch),
+        best_residual=min(state.best_residual, end.residual),
+        best_loss=min(state.best_loss, merit),
+        idle=idle,
+    )
 
 
 def _next_level(objective: Objective, state: State) -> State:
     # More points shift V's gradient, but hardly its curvature, so the secants stay good.
-    history = () if objective.seeks_mode(state.level) else state.history
+    history = () if objective.seeks_mode(state.level) or state.idle >= PATIENCE else state.history
     anchor = state.gaussian.loc, state.gaussian.precision.sd
-    pace = Pace(damping=state.pace.damping)
-    return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace, history=history)
+    pace = Pace(damping=max(state.pace.damping, 0.5))
+    return replace(
+        state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace, history=history
+    )
 
 
 def _evaluate(objective: Objective, state: State, options: Options) -> State:
     """Take the expectations. If they overflow, look for a better centre (at the start) or a smaller scale."""
     if state.evaluated is not None:
         return state
-    gaussian = state.gaussian
-    moments = objective.moments(gaussian, state.level)
-    if options.line_search:
-        if state.steps == 0:
-            centre = objective.better_centre(gaussian.loc, moments.value if moments.finite else math.inf)
-            if not torch.equal(centre, gaussian.loc):
-                gaussian = Gaussian(centre, gaussian.precision)
-                moments = objective.moments(gaussian, state.level)
-        for shrink in (0.5, 0.1, 0.01, 1e-3, 1e-4):
-            if moments.finite:
-                break
-            gaussian = Gaussian(gaussian.loc, gaussian.precision.scaled(shrink))
-            moments = objective.moments(gaussian, state.level)
-    if not moments.finite:
-        raise NonFiniteError(objective.explain(state.gaussian, state.level))
-    return replace(state, gaussian=gaussian, evaluated=Iterate(gaussian, moments))
+    given = state.gaussian
+    first = objective.moments(given, state.level)
+    centres, shrinks = [given.loc], SHRINKS if options.line_search else SHRINKS[:1]
+    if options.line_search and state.steps == 0:
+        centres = objective.centres(given.loc, first.value if first.finite else math.inf)
+    for centre, shrink in itertools.product(centres, shrinks):
+        if centre is given.loc and shrink == 1:
+            iterate = Iterate(given, first)
+        else:
+            gaussian = Gaussian(centre, given.precision.scaled(shrink))
+            iterate = Iterate(gaussian, objective.moments(gaussian, state.level))
+        if iterate.moments.finite:
+            return replace(state, gaussian=iterate.gaussian, evaluated=iterate)
+    raise NonFiniteError(objective.explain(given, state.level))
 
 
 def _judge(objective: Objective, state: State, end: Iterate, distance: float, options: Options) -> State:
     """Decide between more steps, more points and stopping, at `distance` sds from this level's optimum."""
-    level, stuck = state.level, state.idle_steps >= PATIENCE
+    level, stuck = state.level, state.idle >= PATIENCE
     has_more = level + 1 < len(objective.sizes) and options.line_search
     if level < objective.first_final:
         if distance < ROUGH_TOLERANCE or stuck or (state.level_steps >= ROUGH_STEPS and distance < 10):
@@ -129,18 +150,24 @@ def _judge(objective: Objective, state: State, end: Iterate, distance: float, op
 
     error = math.inf if has_more else 0.0
     if state.anchor is not None and (shrinkage := objective.shrinkage(level)) is not None:
-        error = float(objective.discounted(end.gaussian.shifts(*state.anchor), state.slowness).max()) * shrinkage
+        error = (
+            float(objective.discounted(end.gaussian.shifts(*state.anchor), state.slowness).max()) * shrinkage
+        )
     leniency = end.gaussian.precision.leniency
     settled = distance < options.tolerance * leniency or (stuck and end.residual < TOLERABLE)
     # A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
     accuracy = leniency * objective.accuracy * (1.0 if level == objective.first_final else 0.4)
-    if has_more and ((stuck and not settled) or (error > accuracy and (settled or distance < min(0.05, 0.5 * error)))):
+    if has_more and (
+        (stuck and not settled) or (error > accuracy and (settled or distance < min(0.05, 0.5 * error)))
+    ):
         return replace(state, wants_points=True)
     if not (settled or stuck):
         return state
     problem = objective.audit(end, level)
     if problem is None and not settled:
-        worst = (end.gaussian.precision.solve(end.moments.gradient) / end.gaussian.precision.sd).abs().argmax()
+        worst = (
+            (end.gaussian.precision.solve(end.moments.gradient) / end.gaussian.precision.sd).abs().argmax()
+        )
         problem = (
             f"no step lowers the loss, though it is {distance:.2g} sd from stationary, most of all along "
             f"{objective.name(int(worst))}. The posterior may be improper, have a hard boundary or a jump "
@@ -169,7 +196,9 @@ def _check_proper(objective: Objective, state: State) -> State:
 
 
 def improper_message(name: str, eps: float) -> str:
-    rounding = " If it is proper but extremely correlated, centre the predictors or use float64." * (eps > 1e-10)
+    rounding = " If it is proper but extremely correlated, centre the predictors or use float64." * (
+        eps > 1e-10
+    )
     return (
         f"The posterior looks improper: {name} is unconstrained, alone or together with other unknowns (a "
         f"free gauge). Give it a proper prior, or remove the redundant unknown.{rounding}"

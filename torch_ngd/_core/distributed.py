@@ -72,7 +72,9 @@ class Ranks:
     def _failures(self, own: str | None) -> str:
         if not self.sum(torch.tensor([float(own is not None)], device=self.device)):
             return ""
-        return " ".join(f"Rank {rank} failed with {text}" for rank, text in enumerate(self.gather(own)) if text)
+        return " ".join(
+            f"Rank {rank} failed with {text}" for rank, text in enumerate(self.gather(own)) if text
+        )
 
 
 class ShardedObjective(DenseObjective):

@@ -53,9 +53,9 @@ class Objective(ABC):
         """Whether this level ignores the covariance, so that only E[φ] measures its progress."""
         return False
 
-    def better_centre(self, loc: Tensor, value: float) -> Tensor:
-        """Where to start instead of `loc`, around which E[φ] is `value`."""
-        return loc
+    def centres(self, loc: Tensor, value: float) -> list[Tensor]:
+        """Where to start, best first, given that E[φ] around `loc` is `value`."""
+        return [loc]
 
     def central_hessian(self, loc: Tensor) -> Tensor:
         """∇²φ at a point, for an objective whose moments include `central`."""
@@ -86,16 +86,17 @@ class PotentialObjective(Objective):
     def values(self, points: Tensor) -> Tensor:
         return self.potential.values(points)
 
-    def better_centre(self, loc: Tensor, value: float) -> Tensor:
+    def centres(self, loc: Tensor, value: float) -> list[Tensor]:
         # A start that the user chose may select a mode, so it takes far more to abandon it.
         enormous, margin = (1e3, 0.5) if self.potential.arbitrary_start else (1e8, 1e3)
         if value < enormous:
-            return loc
+            return [loc]
         # A huge φ usually comes from a coefficient that is too large for its predictor, so look inwards.
         centres = loc.new_tensor([1, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 0])[:, None] * loc
         values = self.values(centres).nan_to_num(math.inf, math.inf, math.inf)
         best = values.min()
-        return centres[int((values <= best + margin * (best.abs() + 1)).byte().argmax())]
+        ranks = values.clamp(min=best + margin * (best.abs() + 1)).argsort(stable=True).tolist()
+        return [centres[rank] if rank else loc for rank in ranks if values[rank] < math.inf] or [loc]
 
     def fingerprint(self, gaussian: Gaussian) -> float:
         """φ at one generic point. It changes when the data do."""
@@ -131,7 +132,9 @@ class DenseObjective(PotentialObjective):
         key = (level, self._draw)
         if self._rule is None or self._rule[0] != key:
             rules = [
-                make_rule(dim, self._ladder[level], self.options.cubature, derive(self.seed, *key, block)).to(like)
+                make_rule(dim, self._ladder[level], self.options.cubature, derive(self.seed, *key, block)).to(
+                    like
+                )
                 for block, dim in enumerate(self._dims)
             ]
             self._rule = key, rules[0] if len(rules) == 1 else BlockRule(rules)

@@ -64,8 +64,9 @@ class State:
     slowness: float = 1.0
     """The most by which acceleration has had to lengthen a step."""
     best_residual: float = float("inf")
-    idle_steps: int = 0
-    """Steps since the residual last set a record."""
+    best_loss: float = float("inf")
+    idle: int = 0
+    """Grows with each step in which neither the residual nor the loss sets a record."""
     strikes: int = 0
     """Steps in a row at which the Gaussian has looked improper."""
     average: Average = field(default_factory=Average)
@@ -86,5 +87,6 @@ class State:
             anchor=None,
             history=(),
             best_residual=float("inf"),
-            idle_steps=0,
+            best_loss=float("inf"),
+            idle=0,
         )

@@ -25,7 +25,7 @@ PathLike = str | os.PathLike[str]
 
 _PLAIN_FIELDS = (
     "steps", "loss", "residual", "converged", "problem", "level", "level_steps", "wants_points",
-    "best_residual", "idle_steps", "strikes", "slowness",
+    "best_residual", "best_loss", "idle", "strikes", "slowness",
 )  # fmt: skip
 
 
@@ -98,7 +98,12 @@ def unpack_gaussian(packed: dict[str, Any], template: Gaussian) -> Gaussian:
 
 
 def _pack_moments(moments: Moments) -> dict[str, Any]:
-    return {"value": moments.value, "gradient": moments.gradient, "curvature": moments.curvature, "central": moments.central}
+    return {
+        "value": moments.value,
+        "gradient": moments.gradient,
+        "curvature": moments.curvature,
+        "central": moments.central,
+    }
 
 
 def _unpack_moments(packed: dict[str, Any], gaussian: Gaussian) -> Moments:
@@ -132,7 +137,9 @@ def pack_state(state: State) -> dict[str, Any]:
 def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
     """Rebuild a state whose Gaussians have the size, structure and device of `template`."""
     gaussian = unpack_gaussian(packed["gaussian"], template)
-    history = [(_unpack_iterate(start, template), _unpack_iterate(end, template)) for start, end in packed["history"]]
+    history = [
+        (_unpack_iterate(start, template), _unpack_iterate(end, template)) for start, end in packed["history"]
+    ]
     anchor = packed["anchor"]
     average: dict[str, Any] = {
         name: value.to(template.loc) if isinstance(value, Tensor) else value

@@ -10,7 +10,6 @@ from .gaussian import Gaussian, Iterate, Precision
 from .options import Options
 
 
-
 @dataclass(frozen=True)
 class Origin:
     """Where an update starts. The matrices are in the local form of `frame`."""
@@ -25,7 +24,14 @@ class Origin:
     @classmethod
     def at(cls, iterate: Iterate) -> Origin:
         precision, moments = iterate.gaussian.precision, iterate.moments
-        return cls(precision, iterate.gaussian.loc, precision.matrix, moments.gradient, moments.curvature, moments.central)
+        return cls(
+            precision,
+            iterate.gaussian.loc,
+            precision.matrix,
+            moments.gradient,
+            moments.curvature,
+            moments.central,
+        )
 
 
 @dataclass(frozen=True)
@@ -63,4 +69,9 @@ def update(
     precision = factored.covariance() if canonical else factored.precision(fall)
     if fall * reach > budget:
         reach = budget / fall
-    return Proposal(Gaussian(origin.loc.add(step, alpha=-reach), precision), fall * reach, factored.repaired, factored.crude)
+    return Proposal(
+        Gaussian(origin.loc.add(step, alpha=-reach), precision),
+        fall * reach,
+        factored.repaired,
+        factored.crude,
+    )

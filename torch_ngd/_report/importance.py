@@ -53,7 +53,11 @@ class Pool:
         # Where the model is not finite it has no mass.
         target = (-potentials - 0.5 * gaussian.precision.log_det).nan_to_num(-math.inf, -math.inf, -math.inf)
         normal = -0.5 * (squares + dim * math.log(2 * math.pi))
-        constant = math.lgamma((DEGREES + dim) / 2) - math.lgamma(DEGREES / 2) - dim / 2 * math.log(DEGREES * math.pi)
+        constant = (
+            math.lgamma((DEGREES + dim) / 2)
+            - math.lgamma(DEGREES / 2)
+            - dim / 2 * math.log(DEGREES * math.pi)
+        )
         student = constant - (DEGREES + dim) / 2 * torch.log1p(squares / DEGREES)
         mixture = torch.logaddexp(normal + math.log(WIDE_EVERY - 1), student) - math.log(WIDE_EVERY)
         self.log_ratios = (target - normal)[torch.arange(count) % WIDE_EVERY != 0]
@@ -72,7 +76,13 @@ class Pool:
         for start in range(0, self.count, chunk):
             noise = self.gaussian.noise(min(chunk, self.count - start), source)
             wide = noise[-start % WIDE_EVERY :: WIDE_EVERY]
-            wide /= torch.randn(len(wide), DEGREES, generator=source).to(noise).square().mean(1, keepdim=True).sqrt()
+            wide /= (
+                torch.randn(len(wide), DEGREES, generator=source)
+                .to(noise)
+                .square()
+                .mean(1, keepdim=True)
+                .sqrt()
+            )
             yield noise
 
     def offsets(self) -> Iterator[tuple[slice, Tensor]]:
@@ -83,7 +93,9 @@ class Pool:
             start += len(noise)
 
 
-def resample(gaussian: Gaussian, density: Density, smooth: Smoother, count: int, source: torch.Generator | None) -> Tensor:
+def resample(
+    gaussian: Gaussian, density: Density, smooth: Smoother, count: int, source: torch.Generator | None
+) -> Tensor:
     """`count` rows, drawn in proportion to their weights from a pool about ten times as large."""
     size = max(count, affordable(min(max(10 * count, 6000), 200_000), gaussian.precision.dim))
     pool = Pool(gaussian, density, smooth, size, int(torch.randint(2**62, (), generator=source)))
@@ -94,7 +106,9 @@ def resample(gaussian: Gaussian, density: Density, smooth: Smoother, count: int,
             ConvergenceWarning,
         )
     # Evenly spaced positions add less noise than independent ones.
-    positions = (torch.randperm(count, generator=source) + torch.rand((), generator=source, dtype=torch.float64)) / count
+    positions = (
+        torch.randperm(count, generator=source) + torch.rand((), generator=source, dtype=torch.float64)
+    ) / count
     chosen = torch.searchsorted(pool.weights.cumsum(0), positions).clamp(max=size - 1).to(gaussian.loc.device)
     points = gaussian.loc.repeat(count, 1)
     for places, offsets in pool.offsets():

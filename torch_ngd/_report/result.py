@@ -47,7 +47,14 @@ class Record:
     def unpack(cls, packed: dict[str, Any], template: Gaussian) -> Record:
         dtype, verdict = getattr(torch, packed["dtype"]), packed["diagnosis"]
         gaussian = storage.unpack_gaussian(packed["gaussian"], template)
-        return cls(gaussian, packed["losses"], packed["problem"], packed["seed"], dtype, verdict and Diagnosis(**verdict))
+        return cls(
+            gaussian,
+            packed["losses"],
+            packed["problem"],
+            packed["seed"],
+            dtype,
+            verdict and Diagnosis(**verdict),
+        )
 
 
 class Result(ABC):
@@ -115,12 +122,16 @@ class Result(ABC):
         status = f"Converged in {self.steps} steps." if self.converged else f"NOT converged: {self.problem}."
         return Summary(typed, f"{status}\n{self._verdict()}")
 
-    def to_arviz(self, draws: int = 1000, chains: int = 4, importance: bool = False, *, seed: int | None = None) -> Any:
+    def to_arviz(
+        self, draws: int = 1000, chains: int = 4, importance: bool = False, *, seed: int | None = None
+    ) -> Any:
         """An `arviz.InferenceData`. The draws are independent, so its R̂ and ESS say nothing about the fit."""
         check_count("draws", draws)
         check_count("chains", chains)
         samples = self._named_draws(draws * chains, importance, seed)
-        posterior = {name: value.unflatten(0, (chains, draws)).cpu().numpy() for name, value in samples.items()}
+        posterior = {
+            name: value.unflatten(0, (chains, draws)).cpu().numpy() for name, value in samples.items()
+        }
         return import_arviz().from_dict(posterior=posterior, attrs={"inference_library": "torch-ngd"})
 
     def save(self, path: storage.PathLike) -> None:
@@ -170,7 +181,9 @@ class Result(ABC):
         return self._gaussian.draws(count, source)
 
     def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
-        return join(self._split(points.to(self._record.dtype)) for points in self._draw(count, importance, seed))
+        return join(
+            self._split(points.to(self._record.dtype)) for points in self._draw(count, importance, seed)
+        )
 
     def _statistics(self, levels: Tensor) -> dict[str, Statistics]:
         locs, sds = self._split(self._gaussian.loc), self._split(self._gaussian.precision.sd)

@@ -14,12 +14,16 @@ MAX_ELEMENTS = 2**27
 
 def check_fits(elements: int, what: str, remedy: str) -> None:
     if elements > MAX_ELEMENTS:
-        raise ValueError(f"{what} would take {elements:,} elements, above the limit of {MAX_ELEMENTS:,}. {remedy}")
+        raise ValueError(
+            f"{what} would take {elements:,} elements, above the limit of {MAX_ELEMENTS:,}. {remedy}"
+        )
 
 
 def square_size(matrix: Tensor, name: str = "matrix") -> int:
     if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        raise ValueError(f"{name} must be square in its last two dimensions, not of shape {tuple(matrix.shape)}.")
+        raise ValueError(
+            f"{name} must be square in its last two dimensions, not of shape {tuple(matrix.shape)}."
+        )
     return matrix.shape[-1]
 
 
@@ -73,7 +77,9 @@ def sym(matrix: Tensor) -> Tensor:
     return matrix + matrix.mT - torch.diag_embed(matrix.diagonal(0, -2, -1))
 
 
-def duplication_matrix(size: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
+def duplication_matrix(
+    size: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+) -> Tensor:
     """D, with vec(A) = D vech(A) for every symmetric A of this size."""
     check_count("size", size)
     half = size * (size + 1) // 2
@@ -82,7 +88,9 @@ def duplication_matrix(size: int, *, dtype: torch.dtype | None = None, device: t
     return zeros.scatter_(1, positions(size, device).view(-1, 1), 1.0)
 
 
-def duplication_pinv(size: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
+def duplication_pinv(
+    size: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+) -> Tensor:
     """D⁺ = (DᵀD)⁻¹Dᵀ, with vech(A) = D⁺ vec(A) for every symmetric A of this size."""
     duplication = duplication_matrix(size, dtype=dtype, device=device)
     return (duplication / duplication.sum(0)).T

@@ -73,13 +73,17 @@ class SparseNormal(TorchDistribution):
         return self.precision.sd.square().to(self.loc).expand(self.shape())
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype, device=self.loc.device)
+        noise = torch.randn(
+            self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype, device=self.loc.device
+        )
         return self.loc + self.precision.colour(noise)
 
     def log_prob(self, value: Tensor) -> Tensor:
         white = _uncolour(value - self.loc, self.precision)
         constant = self.precision.log_det - self.precision.dim * math.log(2 * math.pi)
-        return (0.5 * (constant - white.square().sum(-1))).expand(torch.broadcast_shapes(value.shape[:-1], self.batch_shape))
+        return (0.5 * (constant - white.square().sum(-1))).expand(
+            torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        )
 
     def entropy(self) -> Tensor:
         entropy = 0.5 * (self.precision.dim * math.log(2 * math.pi * math.e) - self.precision.log_det)

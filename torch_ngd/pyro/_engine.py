@@ -86,7 +86,9 @@ class Engine:
         """Take the objective that suits the state, which may have left the sparse path."""
         if isinstance(state.gaussian.precision, DensePrecision):
             self._sparse = None
-            self._objective = dense_objective(self.potential, [self.guide.latent_dim], self.options, self.seed, self.ranks)
+            self._objective = dense_objective(
+                self.potential, [self.guide.latent_dim], self.options, self.seed, self.ranks
+            )
         else:
             self._objective = self._sparse.objective
 

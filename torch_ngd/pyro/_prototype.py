@@ -21,7 +21,9 @@ from ._execution import Execution, Message, Program, is_enumerated, unchecked
 from ._sites import Layout, Site, describe, same_support
 
 
-def find_latents(program: Program, init_loc_fn: Callable[[Message], Any]) -> tuple[poutine.Trace, Layout, Tensor]:
+def find_latents(
+    program: Program, init_loc_fn: Callable[[Message], Any]
+) -> tuple[poutine.Trace, Layout, Tensor]:
     """The trace of the continuous latent sites, their layout, and the unconstrained starting point."""
 
     def is_ours(site: Message) -> bool:

@@ -67,7 +67,12 @@ class PyroResult(Result):
         # The learned values are pinned, so that a later change to the param store leaves this result alone.
         potential.program = replace(potential.program, params=self.params)
         guide._publish(self._gaussian)
-        self._guide, self._potential, self._derived, self._kept = guide, potential, potential.survey.derived, {}
+        self._guide, self._potential, self._derived, self._kept = (
+            guide,
+            potential,
+            potential.survey.derived,
+            {},
+        )
         self._density = None if potential.survey.noisy or potential.ranks.size > 1 else potential.values
         return self
 
@@ -75,7 +80,9 @@ class PyroResult(Result):
     def guide(self) -> AutoPrecisionNormal:
         """The fitted guide, for `Predictive`, `NeuTraReparam` or further SVI steps."""
         if self._guide is None:
-            raise ValueError("A loaded result has no model, and so no guide. Call result.attach(model, args).")
+            raise ValueError(
+                "A loaded result has no model, and so no guide. Call result.attach(model, args)."
+            )
         return self._guide
 
     @property
@@ -94,7 +101,12 @@ class PyroResult(Result):
         return precision.solve(identity).to(self._record.dtype)
 
     def sample(
-        self, count: int = 1000, importance: bool = False, *, seed: int | None = None, sites: Iterable[str] | None = None
+        self,
+        count: int = 1000,
+        importance: bool = False,
+        *,
+        seed: int | None = None,
+        sites: Iterable[str] | None = None,
     ) -> dict[str, Tensor]:
         """Joint draws of the latent and deterministic sites, or of the named ones, the draw index first.
 
@@ -109,7 +121,15 @@ class PyroResult(Result):
             return self._sample_kept(count, seed, names)
         return join(self._decode(points, names) for points in self._draw(count, importance, seed))
 
-    def nuts(self, num_samples: int = 1000, warmup_steps: int = 200, *, seed: int | None = None, progress: bool = True, **options: Any) -> MCMC:
+    def nuts(
+        self,
+        num_samples: int = 1000,
+        warmup_steps: int = 200,
+        *,
+        seed: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> MCMC:
         """Run Pyro's NUTS, started and preconditioned by this fit, and return the finished `MCMC`.
 
         `options` go to `pyro.infer.NUTS`. Its samples are the model's sites, constrained.
@@ -117,9 +137,13 @@ class PyroResult(Result):
         self._needs_density()
         assert self._potential is not None
         names = self._reported()
-        return run_nuts(self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options)
+        return run_nuts(
+            self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options
+        )
 
-    def attach(self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None) -> PyroResult:
+    def attach(
+        self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> PyroResult:
         """Connect the result to its model, and return it.
 
         A loaded result needs this for `guide`, `nuts` and importance sampling. A minibatch fit needs it, with
@@ -146,7 +170,9 @@ class PyroResult(Result):
     def _reported(self) -> list[str]:
         """The latent sites, and the deterministic ones that are not as large as data."""
         limit = max(100, self._layout.dim)
-        return list(self._kept or [*self._layout, *(name for name, size in self._derived.items() if size <= limit)])
+        return list(
+            self._kept or [*self._layout, *(name for name, size in self._derived.items() if size <= limit)]
+        )
 
     def _split(self, points: Tensor) -> dict[str, Tensor]:
         return self._layout.split(points)
@@ -200,7 +226,10 @@ class PyroResult(Result):
 
     @classmethod
     def _unpack(cls, packed: dict[str, Any]) -> PyroResult:
-        record, layout = Record.unpack(packed, _parameters.template(packed["gaussian"])), Layout.unpack(packed["sites"])
+        record, layout = (
+            Record.unpack(packed, _parameters.template(packed["gaussian"])),
+            Layout.unpack(packed["sites"]),
+        )
         if layout.dim != record.gaussian.precision.dim:
             raise ValueError("its sites do not match its Gaussian")
         result = cls(record, layout, packed["params"])

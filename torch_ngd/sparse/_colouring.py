@@ -41,6 +41,8 @@ class Colouring:
         columns = np.where(swap, pattern.rows, pattern.columns)
         read_starts = np.r_[0, np.bincount(self.rows, minlength=pattern.size).cumsum()]
         read_columns = columns[np.argsort(self.rows, kind="stable")]
-        self.colours = greedy(order, whole.indptr.astype(np.int64), whole.indices.astype(np.int64), read_starts, read_columns)
+        self.colours = greedy(
+            order, whole.indptr.astype(np.int64), whole.indices.astype(np.int64), read_starts, read_columns
+        )
         self.sources = self.colours[columns]
         self.count = int(self.colours.max()) + 1

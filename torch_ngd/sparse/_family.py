@@ -72,6 +72,7 @@ class Family:
 
     def survey(self, point: Tensor) -> None:
         """Try the function on its first factor, to learn its output and how it can be run."""
+
         def run(dtype: torch.dtype, gradient: bool = False) -> Any:
             parts = point.to(dtype, copy=True).requires_grad_(gradient).split(self.dims)
             with unvalidated(), torch.enable_grad():
@@ -115,7 +116,10 @@ class Family:
                 for point in zip(*inputs, strict=True)
             ]
         if self.vectorised and self.differentiable:
-            warn(f"{self.name} cannot be vectorised, so it runs in a slow loop. The cause: {reason}", PerformanceWarning)
+            warn(
+                f"{self.name} cannot be vectorised, so it runs in a slow loop. The cause: {reason}",
+                PerformanceWarning,
+            )
         self.vectorised = False
         return torch.stack(outputs)
 
@@ -123,13 +127,17 @@ class Family:
         return [part.detach().requires_grad_(gradient) for part in points.to(self.dtype).split(self.dims)]
 
     def _potential(self, outputs: Tensor) -> Tensor:
-        return outputs.square() @ outputs.new_full((self.outputs,), 0.5) if self.is_residual else outputs[..., 0]
+        return (
+            outputs.square() @ outputs.new_full((self.outputs,), 0.5) if self.is_residual else outputs[..., 0]
+        )
 
     def values(self, points: Tensor, rows: slice) -> Tensor:
         """φ, in shape (point, factor)."""
         return self._potential(self._run(self._parts(points, False), rows))
 
-    def _pull_back(self, points: Tensor, rows: slice, direction: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    def _pull_back(
+        self, points: Tensor, rows: slice, direction: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             parts = self._parts(points, True)
             outputs = self._run(parts, rows)
@@ -138,13 +146,17 @@ class Family:
 
     def gradients(self, points: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """φ, and ∇φ in the shape of the points."""
-        outputs, slopes = self._pull_back(points, rows, (lambda r: r) if self.is_residual else torch.ones_like)
+        outputs, slopes = self._pull_back(
+            points, rows, (lambda r: r) if self.is_residual else torch.ones_like
+        )
         return self._potential(outputs), slopes
 
     def jacobians(self, means: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """The residuals (output, factor) and their Jacobians (coordinate, output, factor), in one pass."""
         copies = means[:, None].expand(-1, self.outputs, -1)
-        outputs, slopes = self._pull_back(copies, rows, lambda r: torch.eye(self.outputs).to(r)[:, None].expand_as(r))
+        outputs, slopes = self._pull_back(
+            copies, rows, lambda r: torch.eye(self.outputs).to(r)[:, None].expand_as(r)
+        )
         return outputs[0].T, slopes
 
     def hessians(self, points: Tensor, rows: slice, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -29,7 +29,9 @@ class SparsePrecision(Precision):
     The factorisation runs on the CPU; tensors come and go on the device of `like`.
     """
 
-    def __init__(self, pattern: Pattern, values: Array, like: Tensor, floors: Array | None = None, forced: bool = False) -> None:
+    def __init__(
+        self, pattern: Pattern, values: Array, like: Tensor, floors: Array | None = None, forced: bool = False
+    ) -> None:
         """Factor the values. `floors` bound the pivots from below or, if `forced`, are the pivots."""
         self.pattern, self.dim, self._like = pattern, pattern.size, like.new_empty(0)
         self._factor = np.zeros(len(pattern.factor_rows))
@@ -116,7 +118,9 @@ class SparsePrecision(Precision):
         return _Factored(precision)
 
     def scaled(self, factor: float) -> SparsePrecision:
-        return SparsePrecision(self.pattern, self.values / factor**2, self._like, self.pivots / factor**2, True)
+        return SparsePrecision(
+            self.pattern, self.values / factor**2, self._like, self.pivots / factor**2, True
+        )
 
     def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return other.matrix, other.dual, curvature
@@ -124,9 +128,12 @@ class SparsePrecision(Precision):
     def residual(self, gradient: Tensor, curvature: Tensor) -> float:
         # The worst coordinate, since a norm over a million would either never settle or hide a local fault.
         tight = to_numpy(self.conditional_sd)
-        excess = np.abs(to_numpy(curvature) - self.values) * tight[self.pattern.rows] * tight[self.pattern.columns]
+        excess = (
+            np.abs(to_numpy(curvature) - self.values) * tight[self.pattern.rows] * tight[self.pattern.columns]
+        )
         steps = torch.maximum(self.solve(gradient).abs() / self.sd, gradient.abs() * self.conditional_sd)
-        return max(float(steps.max()), 0.5 * float(excess.max()))
+        # A repaired pivot is a direction that is still widening, however small its entries' excess.
+        return max(float(steps.max()), 0.5 * float(excess.max()), float(len(self.repairs) > 0))
 
     def unresolved(self, eps: float) -> int | None:
         inflation = (self.sd / self.conditional_sd) ** 2
@@ -138,7 +145,9 @@ class SparsePrecision(Precision):
         """The whole symmetric matrix as a sparse tensor."""
         matrix = self.pattern.matrix(self.values).tocoo()
         indices = torch.from_numpy(np.stack([matrix.row, matrix.col]).astype(np.int64)).to(self._like.device)
-        return torch.sparse_coo_tensor(indices, self.tensor(matrix.data), matrix.shape, check_invariants=False).coalesce()
+        return torch.sparse_coo_tensor(
+            indices, self.tensor(matrix.data), matrix.shape, check_invariants=False
+        ).coalesce()
 
     def entries(self) -> Tensor:
         """The row, column and value of each entry of the lower triangle, as three rows of floats."""
@@ -147,18 +156,28 @@ class SparsePrecision(Precision):
     @classmethod
     def from_entries(cls, entries: Tensor, like: Tensor) -> SparsePrecision:
         rows, columns, values = to_numpy(entries)
-        return cls(Pattern(len(like), rows.astype(np.int64), columns.astype(np.int64), ANY_FILL), values.copy(), like)
+        return cls(
+            Pattern(len(like), rows.astype(np.int64), columns.astype(np.int64), ANY_FILL), values.copy(), like
+        )
 
     def pack(self) -> dict[str, Any]:
         pattern = self.pattern
-        arrays = pattern.rows, pattern.columns, pattern.order, self.values, self.pivots
-        return dict(zip(("rows", "columns", "order", "values", "pivots"), map(torch.from_numpy, arrays), strict=True))
+        arrays = pattern.rows, pattern.columns, pattern.order, self.values, self.pivots, self.repairs
+        return dict(
+            zip(
+                ("rows", "columns", "order", "values", "pivots", "repairs"),
+                map(torch.from_numpy, arrays),
+                strict=True,
+            )
+        )
 
     def unpack(self, packed: dict[str, Any]) -> SparsePrecision:
         values, pivots = to_numpy(packed["values"]), to_numpy(packed["pivots"])
         if values.shape != (len(self.pattern),) or pivots.shape != (self.dim,):
             raise ValueError("its precision does not match its pattern")
-        return SparsePrecision(self.pattern, values, self._like, pivots, forced=True)
+        precision = SparsePrecision(self.pattern, values, self._like, pivots, forced=True)
+        precision.repairs = packed["repairs"].cpu().numpy()
+        return precision
 
     @classmethod
     def template(cls, packed: dict[str, Any], like: Tensor) -> SparsePrecision:

@@ -88,7 +88,10 @@ class SampledObjective(PotentialObjective):
             sizes = torch.special.ndtri(0.5 + (torch.arange(pairs, dtype=torch.float64) + 0.5) / (2 * pairs))
             shuffled = torch.rand(self.pattern.size, pairs, generator=source).argsort(1).T
             signs = 2 * torch.randint(2, (pairs, self.pattern.size), generator=source, dtype=torch.int8) - 1
-            self._noise = key, (signs * (sizes / sizes.square().mean().sqrt())[shuffled]).to(like).contiguous()
+            self._noise = (
+                key,
+                (signs * (sizes / sizes.square().mean().sqrt())[shuffled]).to(like).contiguous(),
+            )
         return self._noise[1]
 
     def nodes(self, gaussian: Gaussian, level: int) -> list[tuple[Tensor, Tensor]]:
@@ -118,11 +121,15 @@ class SampledObjective(PotentialObjective):
             gradient += products.gradients.sum(0)
             curvature += self._entries(self._compressed(products))
         count = 2 * len(offsets)
-        shortfall = precision.covariances - _sample_covariances(self.pattern.rows, self.pattern.columns, to_numpy(offsets))
+        shortfall = precision.covariances - _sample_covariances(
+            self.pattern.rows, self.pattern.columns, to_numpy(offsets)
+        )
         central = self.central_hessian(loc)
         extra_value, extra_gradient = self._correction(loc, shortfall, central)
         self._centre = None
-        return Moments(value / count + extra_value, gradient / count + extra_gradient, curvature / count, central)
+        return Moments(
+            value / count + extra_value, gradient / count + extra_gradient, curvature / count, central
+        )
 
     @property
     def chunk(self) -> int:
@@ -182,7 +189,9 @@ class SampledObjective(PotentialObjective):
         hessian = self.pattern.matrix(to_numpy(self._entries(self._compressed(products))))
         direction = gaussian.noise(1, generator(self.seed, key, 3))[0] * precision.conditional_sd
         expected, vector = to_numpy(products(direction).sum(0)), to_numpy(direction)
-        return bool((np.abs(hessian @ vector - expected) > 1e3 * self.eps * (abs(hessian) @ np.abs(vector))).any())
+        return bool(
+            (np.abs(hessian @ vector - expected) > 1e3 * self.eps * (abs(hessian) @ np.abs(vector))).any()
+        )
 
     def audit(self, iterate: Iterate, level: int) -> str | None:
         return self.potential.invalid(iterate.gaussian.loc) if level >= self.first_final else None
