@@ -38,9 +38,7 @@ def peak_gigabytes() -> float:
 def in_new_process(module: str, function: str, *args: Any, env: dict[str, str] | None = None) -> Any:
     """Call a function where nothing is compiled or allocated yet. It must return plain data."""
     program = f"import json, benchmarks.{module} as m; print(json.dumps(m.{function}(*{args!r})))"
-    output = subprocess.check_output(
-        [sys.executable, "-c", program], text=True, env={**os.environ, **(env or {})}
-    )
+    output = subprocess.check_output([sys.executable, "-c", program], text=True, env={**os.environ, **(env or {})})
     return json.loads(output.splitlines()[-1])
 
 

@@ -31,9 +31,7 @@ def main():
     describe_machine()
     with tempfile.TemporaryDirectory() as cache:
         heading("Extra seconds of the first fit in a process", ["compiling", "from the cache"])
-        row(
-            *(in_new_process("factor_graphs", "first_call", env={"NUMBA_CACHE_DIR": cache}) for _ in range(2))
-        )
+        row(*(in_new_process("factor_graphs", "first_call", env={"NUMBA_CACHE_DIR": cache}) for _ in range(2)))
     first_call()
 
     heading("Means and all marginals", ["graph", "converged", "steps", "seconds", "GTSAM's seconds", "ratio"])
@@ -57,12 +55,7 @@ def main():
     )
     corrupted = graphs.Plaza.load(outliers=0.1)
     estimates = [plaza.dead_reckoning, solved["Plaza1"][1][0], solved["Plaza1"][0][0]]
-    row(
-        *map(
-            plaza.rmse,
-            estimates + [corrupted.graph(robust).fit(False).mean("pose") for robust in (False, True)],
-        )
-    )
+    row(*map(plaza.rmse, estimates + [corrupted.graph(robust).fit(False).mean("pose") for robust in (False, True)]))
 
     heading("Stereo depth: bias in cm over 400,000 trials", ["MAP", "torch-ngd"])
     graph, depth, disparity = graphs.stereo(400_000)
@@ -73,10 +66,7 @@ def main():
         )
     )
 
-    heading(
-        "A nonlinear chain",
-        ["unknowns", "converged", "steps", "seconds a step", "GB added by the fit", "peak GB"],
-    )
+    heading("A nonlinear chain", ["unknowns", "converged", "steps", "seconds a step", "GB added by the fit", "peak GB"])
     for unknowns in (10**4, 10**5, 10**6):
         row(f"{unknowns:,}", *in_new_process("factor_graphs", "growth", unknowns))
 

@@ -138,9 +138,7 @@ class PoseGraph:
 def stereo(trials: int, seed: int = 0) -> tuple[FactorGraph, torch.Tensor, torch.Tensor]:
     """Independent depths from disparities (Barfoot, Forbes and Yoon, 2020): the graph, truth and data."""
     source = torch.Generator().manual_seed(seed)
-    scores = torch.nn.init.trunc_normal_(
-        torch.empty(trials, dtype=torch.float64), a=-4, b=4, generator=source
-    )
+    scores = torch.nn.init.trunc_normal_(torch.empty(trials, dtype=torch.float64), a=-4, b=4, generator=source)
     depth = 20 + 3 * scores
     disparity = 40 / depth + 0.3 * torch.randn(trials, generator=source, dtype=torch.float64)
     graph = FactorGraph()
@@ -152,9 +150,7 @@ def stereo(trials: int, seed: int = 0) -> tuple[FactorGraph, torch.Tensor, torch
 def stereo_modes(disparity: torch.Tensor) -> torch.Tensor:
     """The MAP depths, by search on a grid of 5 cm."""
     grid = torch.linspace(5, 35, 601, dtype=torch.float64)
-    costs = (
-        ((grid - 20) / 3) ** 2 + ((part[:, None] - 40 / grid) / 0.3) ** 2 for part in disparity.split(2000)
-    )
+    costs = (((grid - 20) / 3) ** 2 + ((part[:, None] - 40 / grid) / 0.3) ** 2 for part in disparity.split(2000))
     return torch.cat([grid[cost.argmin(1)] for cost in costs])
 
 

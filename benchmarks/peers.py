@@ -37,9 +37,7 @@ def adam_svi(model, guide, rate: float, steps: int) -> SVI:
 
 def adam_step_seconds(model, args, make_guide=AutoMultivariateNormal, steps: int = 40) -> float:
     pyro.clear_param_store()
-    svi = SVI(
-        model, make_guide(model, init_loc_fn=default_start), pyro.optim.Adam({"lr": 1e-3}), Trace_ELBO()
-    )
+    svi = SVI(model, make_guide(model, init_loc_fn=default_start), pyro.optim.Adam({"lr": 1e-3}), Trace_ELBO())
     for _ in range(5):
         svi.step(*args)
     return timed(lambda: [svi.step(*args) for _ in range(steps)])[0] / steps
@@ -60,14 +58,10 @@ def guide_draws(model, guide, args, count: int = DRAWS) -> dict:
         derived = [name for name, site in trace.nodes.items() if site.get("infer", {}).get("_deterministic")]
         if derived:
             return torch.vmap(sites)(points)
-        return {
-            site["name"]: biject_to(site["fn"].support)(free) for site, free in guide._unpack_latent(points)
-        }
+        return {site["name"]: biject_to(site["fn"].support)(free) for site, free in guide._unpack_latent(points)}
 
 
-def _until_accurate(
-    advance: Callable[[], object], check: Callable[[], bool], rounds: int, limit: float
-) -> float:
+def _until_accurate(advance: Callable[[], object], check: Callable[[], bool], rounds: int, limit: float) -> float:
     seconds = 0.0
     try:
         for _ in range(rounds):
@@ -86,9 +80,7 @@ def pyro_svi(model, args, accurate: Accurate, steps: int, laplace: bool = False)
     best, every = math.inf, 50
     for rate in RATES:
         pyro.set_rng_seed(0)
-        guide = (AutoLaplaceApproximation if laplace else AutoMultivariateNormal)(
-            model, init_loc_fn=default_start
-        )
+        guide = (AutoLaplaceApproximation if laplace else AutoMultivariateNormal)(model, init_loc_fn=default_start)
         svi, hessian = adam_svi(model, guide, rate, steps), [0.0]
 
         def check(guide=guide, hessian=hessian):
@@ -99,9 +91,7 @@ def pyro_svi(model, args, accurate: Accurate, steps: int, laplace: bool = False)
                     return False
             return accurate(guide_draws(model, guide, args))
 
-        seconds = _until_accurate(
-            lambda svi=svi: [svi.step(*args) for _ in range(every)], check, steps // every, best
-        )
+        seconds = _until_accurate(lambda svi=svi: [svi.step(*args) for _ in range(every)], check, steps // every, best)
         best = min(best, seconds + hessian[0])
     return best
 
@@ -127,9 +117,7 @@ def numpyro_svi(model, args, accurate: Accurate, steps: int) -> tuple[float, flo
         return jax.lax.scan(lambda state, _: stepper.stable_update(state, *args), state, None, every)[0]
 
     compiling, advance = timed(lambda: jax.jit(rounds).lower(start, 0.1).compile())
-    draw = jax.jit(
-        lambda state: guide.sample_posterior(key, svi.get_params(state), *args, sample_shape=(DRAWS,))
-    )
+    draw = jax.jit(lambda state: guide.sample_posterior(key, svi.get_params(state), *args, sample_shape=(DRAWS,)))
     best = math.inf
     for rate in RATES:
         state = [start]
@@ -137,9 +125,7 @@ def numpyro_svi(model, args, accurate: Accurate, steps: int) -> tuple[float, flo
         def step(state=state, rate=rate):
             state[0] = jax.block_until_ready(advance(state[0], rate))
 
-        best = min(
-            best, _until_accurate(step, lambda state=state: accurate(draw(state[0])), steps // every, best)
-        )
+        best = min(best, _until_accurate(step, lambda state=state: accurate(draw(state[0])), steps // every, best))
     return best + setup + compiling, best
 
 
@@ -158,13 +144,11 @@ def numpyro_nuts(model, args, accurate: Accurate) -> tuple[float, float]:
             kernel = NUTS(potential_fn=potential, dense_mass=True)
             state = kernel.init(jax.random.key(1), length, start.z, (), {})
 
-            def chain(state):
-                draws = jax.lax.scan(
-                    lambda s, _: (new := kernel.sample(s, (), {}), new.z), state, None, 2 * length
-                )[1]
+            def sample(state):
+                draws = jax.lax.scan(lambda s, _: (new := kernel.sample(s, (), {}), new.z), state, None, 2 * length)[1]
                 return jax.vmap(constrain)(jax.tree.map(lambda x: x[length:], draws))
 
-            return jax.jit(chain).lower(state).compile(), state
+            return jax.jit(sample).lower(state).compile(), state
 
         compiling, (chain, state) = timed(prepare)
         seconds, draws = timed(lambda chain=chain, state=state: jax.block_until_ready(chain(state)))

@@ -27,8 +27,7 @@ def measure(folder, name, steps, with_peers):
         runs.append(timed(lambda seed=seed: fit(model, args, seed=seed, progress=False)))
         step_times.append(peers.adam_step_seconds(model, args, steps=10))
     errors = [
-        max(column)
-        for column in zip(*(reference.errors(r.sample(40_000, seed=0)) for _, r in runs), strict=True)
+        max(column) for column in zip(*(reference.errors(r.sample(40_000, seed=0)) for _, r in runs), strict=True)
     ]
     seconds = statistics.median(seconds for seconds, _ in runs)
     found = {"errors": errors, "torch-ngd": seconds, "Adam steps": seconds / statistics.median(step_times)}
@@ -73,9 +72,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="the root of a posteriordb clone")
     parser.add_argument("--only", default="", help="run the posteriors whose names contain this")
-    parser.add_argument(
-        "--steps", type=int, default=4000, help="Pyro's Adam steps; NumPyro gets ten times as many"
-    )
+    parser.add_argument("--steps", type=int, default=4000, help="Pyro's Adam steps; NumPyro gets ten times as many")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--plot", help="write a picture to this path")
     options = parser.parse_args()
@@ -86,14 +83,8 @@ def main():
     results = {}
     for name in (name for name in posteriors.POSTERIORS if options.only in name):
         found = results[name] = measure(options.folder, name, options.steps, not options.no_peers)
-        row(
-            name.split("-")[1],
-            *(f"{error:.2f}" for error in found["errors"]),
-            *(found[column] for column in columns),
-        )
-    print(
-        f"\nA fit costs a median of {statistics.median(r['Adam steps'] for r in results.values()):.1f} Adam steps."
-    )
+        row(name.split("-")[1], *(f"{error:.2f}" for error in found["errors"]), *(found[column] for column in columns))
+    print(f"\nA fit costs a median of {statistics.median(r['Adam steps'] for r in results.values()):.1f} Adam steps.")
     heading("Where both reach the accuracy", ["peer", "posteriors", "median of its time over ours"])
     for peer in PEERS:
         ratios = [r[peer] / r["torch-ngd"] for r in results.values() if r["accurate"] and r[peer] < math.inf]

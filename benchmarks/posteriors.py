@@ -30,9 +30,7 @@ class Backend:
     scan: Callable
 
     def flat(self, name, support="real", shape=()):
-        return self.sample(
-            name, self.dist.ImproperUniform(getattr(self.dist.constraints, support), (), shape)
-        )
+        return self.sample(name, self.dist.ImproperUniform(getattr(self.dist.constraints, support), (), shape))
 
     def normal(self, name, scale, count):
         return self.sample(name, self.dist.Normal(self.array(np.zeros(count)), scale).to_event(1))
@@ -60,12 +58,7 @@ def numpyro_backend() -> Backend:
 
     numpyro.enable_x64()
     return Backend(
-        numpyro.sample,
-        numpyro.deterministic,
-        numpyro.distributions,
-        jax.numpy,
-        jax.numpy.asarray,
-        jax.lax.scan,
+        numpyro.sample, numpyro.deterministic, numpyro.distributions, jax.numpy, jax.numpy.asarray, jax.lax.scan
     )
 
 
@@ -98,9 +91,7 @@ def mesquite(b, d):
 
 def nes(b, d):
     ages = [d["age_discrete"] == age for age in (2, 3, 4)]
-    return regression(
-        b, d["partyid7"], [d["real_ideo"], d["race_adj"], *ages, d["educ1"], d["gender"], d["income"]]
-    )
+    return regression(b, d["partyid7"], [d["real_ideo"], d["race_adj"], *ages, d["educ1"], d["gender"], d["income"]])
 
 
 def blr(b, d):

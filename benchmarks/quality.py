@@ -32,30 +32,21 @@ def steps(folder):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             runs = [
-                [fit(model, args, seed=s, progress=False, **update) for s in range(3)]
-                for update in UPDATES.values()
+                [fit(model, args, seed=s, progress=False, **update) for s in range(3)] for update in UPDATES.values()
             ]
-        table.append(
-            [statistics.median(r.steps if r.converged else np.inf for r in results) for results in runs]
-        )
+        table.append([statistics.median(r.steps if r.converged else np.inf for r in results) for results in runs])
         row(name.split("-")[1], *table[-1])
     row("median", *map(statistics.median, zip(*table, strict=True)))
 
 
 def verdicts(folder):
-    heading(
-        "Over 10 seeds",
-        ["posterior", "accurate fits", "right verdicts", "right by k < 0.7 alone", "range of k"],
-    )
+    heading("Over 10 seeds", ["posterior", "accurate fits", "right verdicts", "right by k < 0.7 alone", "range of k"])
     totals = np.zeros(3, int)
     for name in posteriors.POSTERIORS:
         reference, counts, shapes = posteriors.Reference(folder, name), np.zeros(3, int), []
         for seed in range(10):
             result = fit(*posteriors.load(folder, name), seed=seed, progress=False)
-            (mean_error, spread_error), diagnosis = (
-                reference.errors(result.sample(20_000, seed=0)),
-                result.diagnose(),
-            )
+            (mean_error, spread_error), diagnosis = (reference.errors(result.sample(20_000, seed=0)), result.diagnose())
             accurate = mean_error <= 0.1 and spread_error <= 0.15
             counts += accurate, diagnosis.reliable == accurate, (diagnosis.pareto_k < 0.7) == accurate
             shapes.append(diagnosis.pareto_k)
@@ -65,28 +56,18 @@ def verdicts(folder):
 
 
 def resampling(folder):
-    heading(
-        "Median errors of 10,000 draws over 5 seeds",
-        ["posterior", "mean", "resampled", "spread", "resampled"],
-    )
+    heading("Median errors of 10,000 draws over 5 seeds", ["posterior", "mean", "resampled", "spread", "resampled"])
     for name in SKEWED:
         reference = posteriors.Reference(folder, name)
         results = [fit(*posteriors.load(folder, name), seed=seed, progress=False) for seed in range(5)]
         errors = [
-            [reference.errors(r.sample(10_000, flag, seed=s)) for flag in (False, True)]
-            for s, r in enumerate(results)
+            [reference.errors(r.sample(10_000, flag, seed=s)) for flag in (False, True)] for s, r in enumerate(results)
         ]
         row(name.split("-")[1], *(f"{error:.3f}" for error in np.median(errors, 0).T.ravel()))
 
 
 def hand_over(folder):
-    columns = [
-        "posterior",
-        "Pyro's NUTS",
-        "with a dense mass",
-        "fit and result.nuts()",
-        "gain over the better",
-    ]
+    columns = ["posterior", "Pyro's NUTS", "with a dense mass", "fit and result.nuts()", "gain over the better"]
     heading("Least effective samples per second, warm-up and fit included, 500 draws", columns)
     for name in SKEWED:
         (model, args), reference = posteriors.load(folder, name), posteriors.Reference(folder, name)

@@ -22,9 +22,7 @@ def warm_up():
 def random_walk(count):
     warm_up()
     y = structured.random_walk_data(count)
-    seconds, result = median_time(
-        lambda: fit(structured.random_walk, (y,), sparse=True, seed=0, progress=False)
-    )
+    seconds, result = median_time(lambda: fit(structured.random_walk, (y,), sparse=True, seed=0, progress=False))
     peak, (mean, variance) = peak_gigabytes(), structured.random_walk_posterior(y)
     found = result.summary()["x"]
     error = max(float((found["mean"] - mean).abs().max()), float((found["sd"] ** 2 - variance).abs().max()))
@@ -39,14 +37,8 @@ def moments(draws):
 
 
 def compare(found, reference):
-    errors = {
-        n: float(np.max(np.abs(found[n]["mean"] - np.array(r["mean"])) / r["std"]))
-        for n, r in reference.items()
-    }
-    ratios = {
-        name: float(np.median(found[name]["std"] / np.array(reference[name]["std"])))
-        for name in ("h", "sigma")
-    }
+    errors = {n: float(np.max(np.abs(found[n]["mean"] - np.array(r["mean"])) / r["std"])) for n, r in reference.items()}
+    ratios = {name: float(np.median(found[name]["std"] / np.array(reference[name]["std"]))) for name in ("h", "sigma")}
     return errors["h"], ratios["h"], max(errors["mu"], errors["phi"], errors["sigma"]), ratios["sigma"]
 
 
@@ -76,9 +68,7 @@ def main():
     )
     options = parser.parse_args()
     describe_machine()
-    heading(
-        "Gaussian random walk", ["states", "seconds", "in AutoNormal Adam steps", "peak GB", "largest error"]
-    )
+    heading("Gaussian random walk", ["states", "seconds", "in AutoNormal Adam steps", "peak GB", "largest error"])
     for count in (10**4, 10**5):
         row(f"{count:,}", *in_new_process("sparse_pyro", "random_walk", count))
 
@@ -101,19 +91,12 @@ def main():
     heading("Stochastic volatility", columns)
     seconds = statistics.median(seconds for seconds, _ in runs)
     summaries = [
-        {n: {"mean": s["mean"].numpy(), "std": s["sd"].numpy()} for n, s in r.summary().items()}
-        for _, r in runs
+        {n: {"mean": s["mean"].numpy(), "std": s["sd"].numpy()} for n, s in r.summary().items()} for _, r in runs
     ]
-    row(
-        "torch-ngd (median time, worst of 5 seeds)",
-        seconds,
-        *max(compare(found, reference) for found in summaries),
-    )
+    row("torch-ngd (median time, worst of 5 seeds)", seconds, *max(compare(found, reference) for found in summaries))
     row("NumPyro NUTS, non-centred, 1,000 + 1,000", nuts_seconds, *compare(moments(draws), reference))
     for make_guide in (AutoNormal, AutoLowRankMultivariateNormal):
-        _, peer_seconds, found = min(
-            (adam(make_guide, returns, rate) for rate in (0.1, 0.03)), key=lambda run: run[0]
-        )
+        _, peer_seconds, found = min((adam(make_guide, returns, rate) for rate in (0.1, 0.03)), key=lambda run: run[0])
         row(f"{make_guide.__name__}, 3,000 Adam steps", peer_seconds, *compare(found, reference))
     print(f"\nNUTS takes {nuts_seconds / seconds:.1f} times as long.")
 

@@ -44,9 +44,7 @@ def closure_seconds(vectorised):
     optimizer = torch_ngd.NGD(net.parameters())
 
     def closure():
-        loss = (net(x)[:, 0] - x[:, 0].sin()).square().sum() + sum(
-            p.square().sum() for p in net.parameters()
-        ) / 2
+        loss = (net(x)[:, 0] - x[:, 0].sin()).square().sum() + sum(p.square().sum() for p in net.parameters()) / 2
         if not vectorised:
             loss.item()
         return loss
@@ -81,9 +79,7 @@ def with_ngd(x, y):
 def with_adam(x, y, rate, passes):
     """The same Gaussian by reparameterised gradients, with a row scale and a unit triangle as Pyro has them."""
     dim = x.shape[1]
-    loc, log_sd, lower = (
-        nn.Parameter(t) for t in (torch.zeros(dim), torch.full((dim,), -2.3), torch.zeros(dim, dim))
-    )
+    loc, log_sd, lower = (nn.Parameter(t) for t in (torch.zeros(dim), torch.full((dim,), -2.3), torch.zeros(dim, dim)))
     optimizer = torch.optim.Adam([loc, log_sd, lower], rate, (0.9, 0.99))
     schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.003 ** (BATCH / len(x) / passes))
 
@@ -95,8 +91,7 @@ def with_adam(x, y, rate, passes):
         # Antithetic draws keep the batch's noise out of the scales' gradient.
         offset, rows = root() @ torch.randn(dim), (x[batch], y[batch], len(x))
         (
-            (logistic_potential(loc + offset, *rows) + logistic_potential(loc - offset, *rows)) / 2
-            - log_sd.sum()
+            (logistic_potential(loc + offset, *rows) + logistic_potential(loc - offset, *rows)) / 2 - log_sd.sum()
         ).backward()
         optimizer.step()
         schedule.step()
@@ -115,8 +110,7 @@ def minibatch_memory(rows):
 def main():
     describe_machine()
     heading(
-        "Logistic regression, 1,000 coefficients and 10,000 rows, float32",
-        ["converged", "steps", "seconds", "peak GB"],
+        "Logistic regression, 1,000 coefficients and 10,000 rows, float32", ["converged", "steps", "seconds", "peak GB"]
     )
     row(*in_new_process("training", "large_regression"))
 
@@ -125,14 +119,9 @@ def main():
     row(fast, slow, slow / fast)
 
     x, y = logistic_data(50_000, torch.logspace(-1, 1, 20))
-    full = torch_ngd.fit(
-        lambda beta: logistic_potential(beta, x, y, len(x)), torch.zeros(20), seed=0, progress=False
-    )
+    full = torch_ngd.fit(lambda beta: logistic_potential(beta, x, y, len(x)), torch.zeros(20), seed=0, progress=False)
     exact = full.loc, full.covariance.diagonal().sqrt()
-    heading(
-        "Logistic regression, 50,000 rows in batches of 1%, to the full-batch fit",
-        ["method", "passes", "seconds"],
-    )
+    heading("Logistic regression, 50,000 rows in batches of 1%, to the full-batch fit", ["method", "passes", "seconds"])
     row("NGD(stochastic=True)", *passes_to_accuracy(*with_ngd(x, y), exact, len(x), 30))
     trials = {
         f"Adam, best of 12: lr {rate}, decayed over {passes} passes": passes_to_accuracy(

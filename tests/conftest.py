@@ -21,9 +21,7 @@ def clean_globals():
 
 def _reference(name):
     if not (SHARED / name).exists():
-        pytest.skip(
-            f"needs {name} in the folder that TORCH_NGD_REFERENCES names; it is not part of the project"
-        )
+        pytest.skip(f"needs {name} in the folder that TORCH_NGD_REFERENCES names; it is not part of the project")
     return SHARED / name
 
 

@@ -16,9 +16,7 @@ fit_model = partial(torch_ngd.pyro.fit, seed=0, progress=False)
 
 def close(actual, expected, tolerance):
     actual = torch.as_tensor(actual).detach().double()
-    torch.testing.assert_close(
-        actual, torch.as_tensor(expected).double().expand_as(actual), atol=tolerance, rtol=0
-    )
+    torch.testing.assert_close(actual, torch.as_tensor(expected).double().expand_as(actual), atol=tolerance, rtol=0)
 
 
 def random_precision(dim, condition=10.0):
@@ -41,9 +39,7 @@ def errors(loc, sd, exact_loc, exact_sd):
 
 
 def gaussian_errors(result, other):
-    return errors(
-        result.loc, result.covariance.diagonal().sqrt(), other.loc, other.covariance.diagonal().sqrt()
-    )
+    return errors(result.loc, result.covariance.diagonal().sqrt(), other.loc, other.covariance.diagonal().sqrt())
 
 
 def best_gaussian(potential, loc, scale_tril, draws=20_000):
@@ -84,9 +80,7 @@ def linear_data(rows=40, dim=3):
 def linear_model(x, y=None, batch=None):
     beta = pyro.sample("beta", dist.Normal(x.new_zeros(x.shape[1]), 2.0).to_event(1))
     with pyro.plate("rows", len(x), subsample_size=batch) as rows:
-        return pyro.sample(
-            "y", dist.Normal((x[rows] * beta).sum(-1), 0.5), obs=None if y is None else y[rows]
-        )
+        return pyro.sample("y", dist.Normal((x[rows] * beta).sum(-1), 0.5), obs=None if y is None else y[rows])
 
 
 def linear_posterior(x, y, likelihood_weight=1.0, prior_weight=1.0):

@@ -20,11 +20,7 @@ from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
 from .helpers import close, fit, fit_model, run_svi
 
 ROOT = Path(__file__).parents[1]
-LOOPBACK = {
-    **os.environ,
-    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    "OMP_NUM_THREADS": "1",
-}
+LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
 
 
 def model(x, y):
@@ -86,11 +82,7 @@ def main(rank, folder):
 
 
 def test_two_ranks_equal_one_process_and_fail_together(tmp_path):
-    command = [
-        sys.executable,
-        "-c",
-        "import sys, tests.test_distributed as t; t.main(int(sys.argv[1]), sys.argv[2])",
-    ]
+    command = [sys.executable, "-c", "import sys, tests.test_distributed as t; t.main(int(sys.argv[1]), sys.argv[2])"]
     ranks = [subprocess.Popen([*command, str(rank), tmp_path], cwd=ROOT, env=LOOPBACK) for rank in range(2)]
     try:
         assert [process.wait(180) for process in ranks] == [0, 0]
@@ -120,7 +112,5 @@ def test_the_torchrun_example():
     output = subprocess.check_output(
         [sys.executable, *launch, "examples/sharded.py"], cwd=ROOT, env=LOOPBACK, text=True, timeout=180
     )
-    sharded, alone = (
-        [float(word) for word in line.split(":")[1].split()] for line in output.splitlines()[-2:]
-    )
+    sharded, alone = ([float(word) for word in line.split(":")[1].split()] for line in output.splitlines()[-2:])
     close(sharded, alone, 1e-3)

@@ -18,9 +18,7 @@ def smoother(move, noise, seen, z):
     for value in z:
         mean, covariance = predicted[-1]
         gain = covariance @ seen / (seen @ covariance @ seen + 1)
-        filtered.append(
-            (mean + gain * (value - seen @ mean), covariance - torch.outer(gain, seen @ covariance))
-        )
+        filtered.append((mean + gain * (value - seen @ mean), covariance - torch.outer(gain, seen @ covariance)))
         predicted.append((move @ filtered[-1][0], move @ filtered[-1][1] @ move.T + torch.diag(noise**2)))
     smoothed = [filtered[-1]]
     for (mean, covariance), (ahead, spread) in zip(filtered[-2::-1], predicted[-2:0:-1], strict=True):
@@ -41,11 +39,7 @@ def smoother(move, noise, seen, z):
     ids=str,
 )
 def test_a_linear_chain_equals_the_rts_smoother(as_residuals, options):
-    move, noise, z = (
-        torch.tensor([[1, 0.1], [0, 0.95]]),
-        torch.tensor([0.05, 0.3]),
-        torch.randn(200).cumsum(0),
-    )
+    move, noise, z = (torch.tensor([[1, 0.1], [0, 0.95]]), torch.tensor([0.05, 0.3]), torch.randn(200).cumsum(0))
     graph = FactorGraph()
     state = graph.variables("state", torch.zeros(200, 2))
 
@@ -58,10 +52,7 @@ def test_a_linear_chain_equals_the_rts_smoother(as_residuals, options):
     add(lambda x: x, state[0])
     add(lambda old, new: (new - move @ old) / noise, state[:-1], state[1:])
     add(lambda x, z: x[0] - z, state, data=(z,))
-    result, (means, covariances) = (
-        graph.fit(False, **options),
-        smoother(move, noise, torch.tensor([1.0, 0]), z),
-    )
+    result, (means, covariances) = (graph.fit(False, **options), smoother(move, noise, torch.tensor([1.0, 0]), z))
     close(result.mean("state"), means, 1e-8)
     close(result.covariance("state"), covariances, 1e-8)
     assert result.converged and result.diagnose().reliable
@@ -74,9 +65,7 @@ class Loop:
         angles = torch.arange(5) * 2 * math.pi / 5
         self.places, self.loss = 3 * torch.stack([angles.cos(), angles.sin()], 1), loss
         self.first, self.second = torch.tensor([0, 1, 2, 3, 4, 0]), torch.tensor([1, 2, 3, 4, 0, 2])
-        self.distances = (self.places[self.first] - self.places[self.second]).norm(dim=1) + 0.3 * torch.randn(
-            6
-        )
+        self.distances = (self.places[self.first] - self.places[self.second]).norm(dim=1) + 0.3 * torch.randn(6)
 
     def link(self, a, b, distance):
         return self.loss((((a - b) ** 2).sum() ** 0.5 - distance) / 0.3)
@@ -85,9 +74,7 @@ class Loop:
         graph = FactorGraph()
         self.point = point = graph.variables("point", self.places.to(dtype))
         graph.add_residuals(lambda x, at: (x - at) / 0.5, point, data=(self.places,))
-        graph.add_factors(
-            self.link, point[self.first[links]], point[self.second[links]], data=(self.distances[links],)
-        )
+        graph.add_factors(self.link, point[self.first[links]], point[self.second[links]], data=(self.distances[links],))
         return graph
 
     def dense(self):
@@ -114,9 +101,7 @@ def test_a_loopy_nonlinear_graph_agrees_with_the_dense_path(loss):
     loop = Loop(LOSSES[loss])
     result, dense = loop.graph().fit(False), loop.dense()
     joint = result.joint_covariance("point")
-    assert (
-        max(errors(result.loc, joint.diagonal().sqrt(), dense.loc, dense.covariance.diagonal().sqrt())) < 0.04
-    )
+    assert max(errors(result.loc, joint.diagonal().sqrt(), dense.loc, dense.covariance.diagonal().sqrt())) < 0.04
     close(joint, dense.covariance, 0.01)
     close(result.losses[-1], dense.losses[-1], 0.05)
 
@@ -126,9 +111,7 @@ def test_results_are_consistent_with_each_other_and_the_pattern_never_changes(tm
     result = loop.graph().fit(False)
     covariance = result.precision.to_dense().inverse()
     close(result.covariance("point")[3], covariance[6:8, 6:8], 1e-10)
-    close(
-        result.joint_covariance(loop.point[4], ("point", 1)), covariance[[8, 9, 2, 3]][:, [8, 9, 2, 3]], 1e-10
-    )
+    close(result.joint_covariance(loop.point[4], ("point", 1)), covariance[[8, 9, 2, 3]][:, [8, 9, 2, 3]], 1e-10)
     close(result.sample(20_000)["point"].flatten(1).T.cov(), covariance, 0.01)
     close(result.objective - result.losses[-1], 5 * math.log(2 * math.pi * math.e), 1e-10)
     adjacency = torch.eye(5)
@@ -141,10 +124,7 @@ def test_results_are_consistent_with_each_other_and_the_pattern_never_changes(tm
 
     result.save(tmp_path / "graph.pt")
     loaded = torch_ngd.load(tmp_path / "graph.pt")
-    assert (
-        torch.equal(loaded.covariance("point"), result.covariance("point"))
-        and loaded.objective == result.objective
-    )
+    assert torch.equal(loaded.covariance("point"), result.covariance("point")) and loaded.objective == result.objective
     assert torch.equal(loaded.sample(2, seed=1)["point"], result.sample(2, seed=1)["point"])
 
 
@@ -201,9 +181,7 @@ def test_plaza(outliers, limit):
     pytest.importorskip("gtsam", reason="the data ship in the gtsam wheel")
     plaza = graphs.Plaza.load(outliers)
     result = plaza.graph(robust=outliers > 0).fit(False)
-    assert (
-        result.converged and plaza.rmse(result.mean("pose")) < limit and plaza.rmse(plaza.dead_reckoning) > 20
-    )
+    assert result.converged and plaza.rmse(result.mean("pose")) < limit and plaza.rmse(plaza.dead_reckoning) > 20
 
 
 def test_a_pose_graph_with_small_noise_has_gtsams_marginals():
@@ -224,9 +202,7 @@ def test_the_large_loopy_pose_graph_converges():
     problem = graphs.PoseGraph.load()
     result = problem.graph().fit(False)
     poses = result.mean("pose")
-    misfits = torch.vmap(graphs.between)(
-        poses[problem.pairs[:, 0]], poses[problem.pairs[:, 1]], problem.moves
-    )
+    misfits = torch.vmap(graphs.between)(poses[problem.pairs[:, 0]], poses[problem.pairs[:, 1]], problem.moves)
     assert result.converged and misfits.square().mean().sqrt() < 0.2
 
 
@@ -241,9 +217,7 @@ def chain(count=6, dim=1):
 def test_a_free_shift_is_reported(kind, count):
     graph, x = chain(count)
     if kind == "residual":
-        graph.add_residuals(
-            lambda a, b, sd: (b - a - 1) / sd, x[:-1], x[1:], data=(torch.rand(count - 1) + 0.1,)
-        )
+        graph.add_residuals(lambda a, b, sd: (b - a - 1) / sd, x[:-1], x[1:], data=(torch.rand(count - 1) + 0.1,))
     else:
         graph.add_factors(lambda a, b: (b - a - 1).square().sum(), x[:-1], x[1:])
     with pytest.raises(ImproperPosteriorError, match=r"x\[\d+\].*gauge"):
@@ -296,22 +270,10 @@ def test_too_much_fill_is_refused():
         (lambda g, x: x[torch.tensor([0, -7])], IndexError, "-7"),
         (lambda g, x: x[torch.tensor([0.5])], TypeError, "integer"),
         (lambda g, x: g.add_residuals(torch.sub, x[:2], x[3:]), ValueError, "lengths differ"),
-        (
-            lambda g, x: g.add_residuals(torch.sub, x, data=(torch.zeros(5, 3),)),
-            ValueError,
-            r"data\[0\] has 5",
-        ),
-        (
-            lambda g, x: g.add_residuals(torch.sub, x[0], data=(torch.zeros(3),)),
-            ValueError,
-            r"vector\[None\]",
-        ),
+        (lambda g, x: g.add_residuals(torch.sub, x, data=(torch.zeros(5, 3),)), ValueError, r"data\[0\] has 5"),
+        (lambda g, x: g.add_residuals(torch.sub, x[0], data=(torch.zeros(3),)), ValueError, r"vector\[None\]"),
         (lambda g, x: g.add_residuals(torch.sub, x[:3], x[1]), ValueError, r"Row 1.*twice, x\[1\]"),
-        (
-            lambda g, x: g.add_residuals(torch.sub, x, data=(torch.full((6,), math.nan),)),
-            NonFiniteError,
-            "Row 0",
-        ),
+        (lambda g, x: g.add_residuals(torch.sub, x, data=(torch.full((6,), math.nan),)), NonFiniteError, "Row 0"),
         (lambda g, x: g.add_factors(torch.square, x), ValueError, "scalar"),
         (lambda g, x: g.add_factors(torch.sum, chain()[1]), ValueError, "another graph"),
         (lambda g, x: g.add_factors(torch.sum, torch.zeros(3)), TypeError, "data="),

@@ -38,12 +38,7 @@ def bare_steps(potential, dim, steps=1, **options):
 
 @pytest.mark.parametrize(
     ("curvature", "cubature"),
-    [
-        (c, r)
-        for c in ESTIMATORS
-        for r in (None, "spherical", "gauss_hermite")
-        if (c, r) != ("value", "spherical")
-    ],
+    [(c, r) for c in ESTIMATORS for r in (None, "spherical", "gauss_hermite") if (c, r) != ("value", "spherical")],
 )
 def test_one_bare_step_recovers_a_gaussian_of_condition_1e8(curvature, cubature):
     loc, precision = torch.randn(5), random_precision(5, 1e8)
@@ -86,11 +81,7 @@ def test_any_gaussian_is_found_from_afar(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_fits_are_affine_invariant(seed):
     torch.manual_seed(seed)
-    potential, matrix, shift = (
-        logistic_potential(),
-        torch.randn(3, 3) * torch.tensor([1e-3, 1, 1e3]),
-        torch.randn(3),
-    )
+    potential, matrix, shift = (logistic_potential(), torch.randn(3, 3) * torch.tensor([1e-3, 1, 1e3]), torch.randn(3))
     inverse = matrix.inverse()
     # From any start the optimum corresponds; from the corresponding start, every bare step does.
     for options, start, tolerance in (

@@ -81,9 +81,7 @@ def test_fisher_is_the_hessian_of_the_kl_divergence(dim, name, symmetric):
 
     def divergence(theta):
         other_loc, other = gaussian_of(theta, dim, name)
-        return 0.5 * ((other @ precision.inverse()).trace() - other.logdet()) + quadratic(loc, other)(
-            other_loc
-        )
+        return 0.5 * ((other @ precision.inverse()).trace() - other.logdet()) + quadratic(loc, other)(other_loc)
 
     fisher = g.fisher(loc, precision, name, symmetric)
     on_symmetric = fisher if symmetric else lift(dim).T @ fisher @ lift(dim)
@@ -97,11 +95,7 @@ def test_inverses_invert_and_matrix_free_equals_explicit_in_batches(dim, name, s
     close(fisher @ inverse, torch.eye(fisher.shape[-1]), 1e-9)
     close(fisher[1, 2], g.fisher(loc[1, 0], precision[2], name, symmetric), 1e-12)
     gradient = torch.randn(fisher.shape[:-1])
-    close(
-        g.natural_gradient(loc, precision, gradient, name, symmetric),
-        (inverse @ gradient[..., None])[..., 0],
-        1e-9,
-    )
+    close(g.natural_gradient(loc, precision, gradient, name, symmetric), (inverse @ gradient[..., None])[..., 0], 1e-9)
 
 
 def test_the_aware_natural_inverse_is_not_the_folded_blind_one():
@@ -126,9 +120,7 @@ def exponential_target(dim):
     rows = 0.3 * torch.randn(4, dim)
 
     def objective(loc, precision):
-        return (
-            rows @ loc + 0.5 * (rows @ precision.inverse() * rows).sum(1)
-        ).exp().sum() + 0.5 * precision.logdet()
+        return (rows @ loc + 0.5 * (rows @ precision.inverse() * rows).sum(1)).exp().sum() + 0.5 * precision.logdet()
 
     return lambda x: (rows @ x).exp().sum(), objective
 

@@ -64,10 +64,7 @@ def test_a_closure_may_accumulate_gradients_and_return_a_float(problem):
 
     def closure():
         net.zero_grad()
-        parts = (
-            linear_loss(net(x[:9])[:, 0], y[:9], []),
-            linear_loss(net(x[9:])[:, 0], y[9:], net.parameters()),
-        )
+        parts = (linear_loss(net(x[:9])[:, 0], y[:9], []), linear_loss(net(x[9:])[:, 0], y[9:], net.parameters()))
         for part in parts:
             part.backward()
         return sum(part.item() for part in parts)
@@ -217,9 +214,7 @@ def test_small_uneven_batches_converge_from_afar():
     optimizer, exact = NGD([beta], stochastic=True), linear_posterior(x, y)
     for _ in range(8):
         for batch in torch.randperm(600).split([3, 5, 7] * 40):
-            optimizer.step(
-                lambda batch=batch: linear_loss(x[batch] @ beta, y[batch], [beta], 600 / len(batch))
-            )
+            optimizer.step(lambda batch=batch: linear_loss(x[batch] @ beta, y[batch], [beta], 600 / len(batch)))
     found = optimizer.posterior()
     mean_error, spread_error = errors(found.loc, found.stddev, exact.loc, exact.stddev)
     assert mean_error < 1 and spread_error < 0.1
@@ -249,9 +244,7 @@ def network_run(stochastic, steps, net=None, optimizer=None, first=0):
     torch.manual_seed(1)
     x, y = linear_data()
     net = net or nn.Sequential(nn.Linear(3, 2), nn.Tanh(), nn.Linear(2, 1)).float()
-    optimizer = optimizer or NGD(
-        [{"params": layer.parameters()} for layer in net[::2]], stochastic=stochastic
-    )
+    optimizer = optimizer or NGD([{"params": layer.parameters()} for layer in net[::2]], stochastic=stochastic)
     for step in range(first, steps):
         rows = slice(step % 4, None, 4) if stochastic else slice(None)
         optimizer.step(loss_of(net, x[rows].float(), y[rows].float()))
@@ -284,10 +277,7 @@ def test_a_mismatched_checkpoint_changes_nothing(problem, damage):
         del state["state"]["ngd"]["state"]["pace"]
     with pytest.raises(CheckpointError, match="Nothing was changed"):
         optimizer.load_state_dict(state)
-    assert (
-        torch.equal(optimizer.posterior().scale_tril, before.scale_tril)
-        and optimizer.param_groups[0]["lr"] == 1
-    )
+    assert torch.equal(optimizer.posterior().scale_tril, before.scale_tril) and optimizer.param_groups[0]["lr"] == 1
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])

@@ -17,16 +17,7 @@ from torch.distributions import biject_to
 
 from torch_ngd import ConvergenceWarning, ImproperPosteriorError, NonFiniteError, PerformanceWarning
 
-from .helpers import (
-    close,
-    errors,
-    fit_model,
-    gaussian_errors,
-    kl,
-    linear_data,
-    linear_model,
-    linear_posterior,
-)
+from .helpers import close, errors, fit_model, gaussian_errors, kl, linear_data, linear_model, linear_posterior
 
 
 def test_linear_regression_is_exact():
@@ -56,9 +47,7 @@ def test_a_transformed_gaussian_is_recovered_on_every_support(support):
     prior = dist.TransformedDistribution(dist.Normal(loc, 0.4).to_event(1), [transform])
 
     def model():
-        flat = dist.ImproperUniform(
-            constraints.independent(support, int(not support.event_dim)), (), prior.event_shape
-        )
+        flat = dist.ImproperUniform(constraints.independent(support, int(not support.event_dim)), (), prior.event_shape)
         pyro.factor("density", prior.log_prob(pyro.sample("x", flat)))
 
     result, draws = fit_model(model), prior.sample((20_000,))
@@ -74,9 +63,7 @@ def test_conjugate_posteriors_on_constrained_supports():
     counts = torch.tensor([30.0, 50, 20])
 
     def model():
-        pyro.sample(
-            "counts", dist.Multinomial(100, pyro.sample("shares", dist.Dirichlet(torch.ones(3)))), obs=counts
-        )
+        pyro.sample("counts", dist.Multinomial(100, pyro.sample("shares", dist.Dirichlet(torch.ones(3)))), obs=counts)
         with pyro.plate("sites", 3):
             pyro.sample("events", dist.Poisson(pyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=counts)
             pyro.sample("hits", dist.Binomial(100, pyro.sample("chance", dist.Beta(1.0, 1.0))), obs=counts)
@@ -88,21 +75,17 @@ def test_conjugate_posteriors_on_constrained_supports():
         "chance": dist.Beta(counts + 1, 101 - counts),
     }
     for name, posterior in exact.items():
-        assert (
-            max(errors(summary[name]["mean"], summary[name]["sd"], posterior.mean, posterior.stddev)) < 0.05
-        )
+        assert max(errors(summary[name]["mean"], summary[name]["sd"], posterior.mean, posterior.stddev)) < 0.05
 
 
 def test_a_correlation_matrix_is_recovered():
-    y = dist.MultivariateNormal(
-        torch.zeros(3), torch.tensor([[1, 0.6, 0], [0.6, 1, -0.3], [0, -0.3, 1]])
-    ).sample((2000,))
+    y = dist.MultivariateNormal(torch.zeros(3), torch.tensor([[1, 0.6, 0], [0.6, 1, -0.3], [0, -0.3, 1]])).sample(
+        (2000,)
+    )
 
     def model():
         root = pyro.sample("root", dist.LKJCholesky(3, 1.0))
-        pyro.sample(
-            "y", dist.MultivariateNormal(torch.zeros(3), scale_tril=root).expand([2000]).to_event(1), obs=y
-        )
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(3), scale_tril=root).expand([2000]).to_event(1), obs=y)
 
     root = fit_model(model).guide.median()["root"]
     close(root @ root.T, y.T.corrcoef(), 0.03)
@@ -111,9 +94,7 @@ def test_a_correlation_matrix_is_recovered():
 def bounded_model():
     top = pyro.sample("top", dist.LogNormal(0.0, 0.5))
     with pyro.plate("parts", 2):
-        pyro.sample(
-            "y", dist.Normal(pyro.sample("x", dist.Uniform(0.0, top)), 0.3), obs=torch.tensor([2.0, 3.0])
-        )
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Uniform(0.0, top)), 0.3), obs=torch.tensor([2.0, 3.0]))
 
 
 def test_bounds_may_depend_on_another_latent():
@@ -148,9 +129,7 @@ def test_mask_scale_factor_and_deterministic():
             pyro.sample("y", dist.Normal(x @ beta, 0.5), obs=y.where(keep, math.nan))
 
     result, roots = fit_model(model), weights[keep].sqrt()
-    assert (
-        kl(result.loc, result.covariance, linear_posterior(x[keep] * roots[:, None], y[keep] * roots)) < 1e-10
-    )
+    assert kl(result.loc, result.covariance, linear_posterior(x[keep] * roots[:, None], y[keep] * roots)) < 1e-10
     samples = result.sample(7)
     close(samples["total"], samples["beta"].sum(1), 1e-12)
 
@@ -174,9 +153,7 @@ def test_nested_and_sequential_plates():
     def model():
         for index in pyro.plate("loop", 2):
             pyro.sample(
-                f"seen{index}",
-                dist.Normal(pyro.sample(f"a{index}", dist.Normal(0.0, 1.0)), 1.0),
-                obs=y[index, 0],
+                f"seen{index}", dist.Normal(pyro.sample(f"a{index}", dist.Normal(0.0, 1.0)), 1.0), obs=y[index, 0]
             )
         with pyro.plate("columns", 3), pyro.plate("rows", 2):
             pyro.sample("y", dist.Normal(pyro.sample("b", dist.Normal(0.0, 1.0)), 1.0), obs=y)
@@ -184,26 +161,16 @@ def test_nested_and_sequential_plates():
     result = fit_model(model)
     close(result.guide.median()["b"], y / 2, 1e-8)
     close(result.guide.median()["a1"], y[1, 0] / 2, 1e-8)
-    assert {name: value.shape for name, value in result.sample(4).items()} == {
-        "a0": (4,),
-        "a1": (4,),
-        "b": (4, 2, 3),
-    }
+    assert {name: value.shape for name, value in result.sample(4).items()} == {"a0": (4,), "a1": (4,), "b": (4, 2, 3)}
 
 
 def test_reparam_reports_the_original_sites():
     def model():
         mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
-        rate = pyro.sample(
-            "rate", dist.TransformedDistribution(dist.Normal(mu, 1.0), dist.transforms.ExpTransform())
-        )
-        pyro.sample(
-            "y", dist.Normal(pyro.sample("x", dist.Normal(rate.log(), 1.0)), 1.0), obs=torch.tensor(4.0)
-        )
+        rate = pyro.sample("rate", dist.TransformedDistribution(dist.Normal(mu, 1.0), dist.transforms.ExpTransform()))
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(rate.log(), 1.0)), 1.0), obs=torch.tensor(4.0))
 
-    summary = fit_model(
-        poutine.reparam(model, {"x": LocScaleReparam(0.0), "rate": TransformReparam()})
-    ).summary()
+    summary = fit_model(poutine.reparam(model, {"x": LocScaleReparam(0.0), "rate": TransformReparam()})).summary()
     close(summary["mu"]["mean"], 1, 1e-6)
     close(summary["x"]["mean"], 3, 0.05)
     close(summary["rate"]["50%"].log(), 2, 0.06)
@@ -245,25 +212,15 @@ def test_a_model_that_vmap_cannot_run_warns_once(obstacle):
 
 def test_init_loc_fn_selects_the_mode():
     def model():
-        pyro.sample(
-            "y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 10.0)) ** 2, 0.1), obs=torch.tensor(9.0)
-        )
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 10.0)) ** 2, 0.1), obs=torch.tensor(9.0))
 
     for sign in (-1, 1):
-        close(
-            fit_model(model, init_loc_fn=init_to_value(values={"x": torch.tensor(sign * 1.0)})).loc,
-            3 * sign,
-            0.01,
-        )
+        close(fit_model(model, init_loc_fn=init_to_value(values={"x": torch.tensor(sign * 1.0)})).loc, 3 * sign, 0.01)
 
 
 def test_fits_repeat_and_leave_global_state_alone():
     def snapshot():
-        flags = (
-            dist.is_validation_enabled(),
-            torch.distributions.Distribution._validate_args,
-            torch.is_grad_enabled(),
-        )
+        flags = (dist.is_validation_enabled(), torch.distributions.Distribution._validate_args, torch.is_grad_enabled())
         return torch.get_rng_state().tolist(), torch.get_default_dtype(), flags, list(pyro.get_param_store())
 
     before = snapshot()
@@ -271,8 +228,7 @@ def test_fits_repeat_and_leave_global_state_alone():
     first.summary()
     assert snapshot() == before
     assert (
-        first.losses == again.losses != other.losses
-        and unseeded.losses == fit_model(bounded_model, seed=None).losses
+        first.losses == again.losses != other.losses and unseeded.losses == fit_model(bounded_model, seed=None).losses
     )
     assert torch.equal(first.sample(3, seed=5)["x"], again.sample(3, seed=5)["x"])
 
@@ -281,9 +237,7 @@ def test_results_of_different_fits_stay_apart():
     (x, y), other = linear_data(), linear_data(dim=2)
     results = [fit_model(linear_model, data) for data in ((x, y), (x, -y), other)]
     for result, data in zip(results * 2, [(x, y), (x, -y), other] * 2, strict=True):
-        draws = Predictive(linear_model, guide=result.guide, num_samples=20, return_sites=["beta"])(*data)[
-            "beta"
-        ]
+        draws = Predictive(linear_model, guide=result.guide, num_samples=20, return_sites=["beta"])(*data)["beta"]
         close(draws.mean(0).squeeze(), linear_posterior(*data).loc, 0.15)
 
 
@@ -314,39 +268,19 @@ def flat(support):
     ("model", "error", "message"),
     [
         (observing(lambda t: dist.Normal(t, 1.0), [0.0, math.nan]), NonFiniteError, r"'seen'.*NaN.*\[1\]"),
-        (
-            observing(lambda t: dist.Normal(t * math.nan, 1.0), [0.0]),
-            NonFiniteError,
-            "'loc' of site 'seen' holds NaN",
-        ),
+        (observing(lambda t: dist.Normal(t * math.nan, 1.0), [0.0]), NonFiniteError, "'loc' of site 'seen' holds NaN"),
         (observing(lambda t: dist.Poisson(t.exp()), [1.0, -2.0]), ValueError, "'seen'.*support"),
         (observing(lambda t: dist.Bernoulli(logits=t), [2.0]), ValueError, "'seen'.*support"),
         (observing(lambda t: dist.Normal(t, -1.0), [2.0]), ValueError, "'scale' of site 'seen'"),
-        (
-            observing(lambda t: dist.Normal(t, 1.0), [0.0], dist.Poisson(2.0)),
-            ValueError,
-            "'theta' is discrete",
-        ),
-        (
-            observing(lambda t: dist.Normal(0.0, 1.0), [0.0], flat(constraints.real)),
-            ImproperPosteriorError,
-            "'theta'",
-        ),
+        (observing(lambda t: dist.Normal(t, 1.0), [0.0], dist.Poisson(2.0)), ValueError, "'theta' is discrete"),
+        (observing(lambda t: dist.Normal(0.0, 1.0), [0.0], flat(constraints.real)), ImproperPosteriorError, "'theta'"),
         (
             observing(lambda t: dist.Normal(0.0, 1.0), [0.0], flat(constraints.positive)),
             ImproperPosteriorError,
             "'theta'",
         ),
-        (
-            lambda: pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.zeros(())),
-            ValueError,
-            "no continuous latent",
-        ),
-        (
-            lambda: pyro.sample("x", dist.Normal(torch.zeros(10**5), 1.0).to_event(1)),
-            ValueError,
-            "5,000.*sparse=True",
-        ),
+        (lambda: pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.zeros(())), ValueError, "no continuous latent"),
+        (lambda: pyro.sample("x", dist.Normal(torch.zeros(10**5), 1.0).to_event(1)), ValueError, "5,000.*sparse=True"),
         (local_latents, ValueError, "'local'.*'rows'.*sparse=True"),
         (raising, ZeroDivisionError, "^mine$"),
     ],

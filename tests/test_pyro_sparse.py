@@ -12,28 +12,11 @@ from pyro.infer import Predictive, Trace_ELBO
 from pyro.infer.reparam import NeuTraReparam
 
 import torch_ngd
-from benchmarks.structured import (
-    flat,
-    random_walk,
-    random_walk_data,
-    random_walk_posterior,
-    sp500,
-    volatility,
-)
+from benchmarks.structured import flat, random_walk, random_walk_data, random_walk_posterior, sp500, volatility
 from torch_ngd import ImproperPosteriorError, NonFiniteError, PerformanceWarning
 from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
 
-from .helpers import (
-    close,
-    errors,
-    fit_model,
-    gaussian_errors,
-    kl,
-    linear_data,
-    linear_model,
-    linear_posterior,
-    run_svi,
-)
+from .helpers import close, errors, fit_model, gaussian_errors, kl, linear_data, linear_model, linear_posterior, run_svi
 
 
 def test_a_random_walk_of_100_000_states_matches_a_banded_solve():
@@ -69,11 +52,7 @@ def nested():
     y = torch.randn(12)[room // 5] + torch.randn(60)[room] + torch.randn(900)
 
     def model():
-        mean = (
-            pyro.sample("mu", dist.Normal(0.0, 5.0))
-            + effects("school", 12)[room // 5]
-            + effects("room", 60)[room]
-        )
+        mean = pyro.sample("mu", dist.Normal(0.0, 5.0)) + effects("school", 12)[room // 5] + effects("room", 60)[room]
         pyro.sample("y", dist.Normal(mean, pyro.sample("sigma", dist.HalfNormal(2.0))).to_event(1), obs=y)
 
     return model
@@ -85,9 +64,7 @@ def crossed():
 
     def model():
         pyro.sample(
-            "y",
-            dist.Bernoulli(logits=effects("user", 50)[user] + effects("item", 25)[item]).to_event(1),
-            obs=y,
+            "y", dist.Bernoulli(logits=effects("user", 50)[user] + effects("item", 25)[item]).to_event(1), obs=y
         )
 
     return model
@@ -194,9 +171,7 @@ def test_bad_sparse_models_are_named():
     with pytest.raises(ValueError, match="subsampling"):
         fit_model(linear_model, (*linear_data(), 5), sparse=True)
     with pytest.raises(RuntimeError, match="PyroNGD"):
-        run_svi(
-            random_walk, AutoPrecisionNormal(random_walk, sparse=True), 2, y, optimizer=pyro.optim.Adam({})
-        )
+        run_svi(random_walk, AutoPrecisionNormal(random_walk, sparse=True), 2, y, optimizer=pyro.optim.Adam({}))
 
 
 def test_the_sparse_guide_works_in_pyros_ecosystem(tmp_path):
@@ -211,9 +186,7 @@ def test_the_sparse_guide_works_in_pyros_ecosystem(tmp_path):
     close(draws.T.cov(), dense.covariance, 0.005)
     whitened = NeuTraReparam(guide).reparam(random_walk)
     noise = torch.randn(40, requires_grad=True)
-    density = (
-        poutine.trace(poutine.condition(whitened, {"x_shared_latent": noise})).get_trace(y).log_prob_sum()
-    )
+    density = poutine.trace(poutine.condition(whitened, {"x_shared_latent": noise})).get_trace(y).log_prob_sum()
     close(torch.autograd.grad(density, noise)[0], -noise.detach(), 1e-8)
 
     fit_model(random_walk, (y,), sparse=True).save(tmp_path / "result.pt")
@@ -233,6 +206,4 @@ def test_a_sparse_checkpoint_resumes_exactly(tmp_path):
     optimizer = PyroNGD(resumed)
     optimizer.load(tmp_path / "optimizer.pt")
     run_svi(model, resumed, 5, optimizer=optimizer)
-    assert torch.equal(resumed.loc, guide.loc) and torch.equal(
-        resumed.precision_entries, guide.precision_entries
-    )
+    assert torch.equal(resumed.loc, guide.loc) and torch.equal(resumed.precision_entries, guide.precision_entries)

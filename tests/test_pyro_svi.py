@@ -45,19 +45,13 @@ def test_the_stock_loop_is_exact_on_linear_regression(loss):
     assert run_svi(linear_model, guide, 8, x, y, loss=loss).converged
     assert isinstance(guide, AutoContinuous) and guide_kl(guide, exact) < 1e-10
     close(guide.median()["beta"], exact.loc, 1e-8)
-    close(
-        guide.quantiles([0.05, 0.95])["beta"],
-        exact.loc + 1.644854 * torch.tensor([[-1], [1]]) * exact.stddev,
-        1e-6,
-    )
+    close(guide.quantiles([0.05, 0.95])["beta"], exact.loc + 1.644854 * torch.tensor([[-1], [1]]) * exact.stddev, 1e-6)
 
 
 @pytest.mark.parametrize("vectorised", [False, True])
 def test_pyros_own_elbo_of_the_guide_equals_ours(vectorised):
     result = fit_model(bounded_model)
-    loss = Trace_ELBO(4000 if vectorised else 300, vectorize_particles=vectorised).loss(
-        bounded_model, result.guide
-    )
+    loss = Trace_ELBO(4000 if vectorised else 300, vectorize_particles=vectorised).loss(bounded_model, result.guide)
     close(loss, result.losses[-1], 0.05 if vectorised else 0.15)
 
 
@@ -112,14 +106,8 @@ def test_misuse_gets_a_clear_error():
         (lambda: PyroNGD(guide)([]), "SVI.step"),
         (guide.median, "not seen its model"),
         (lambda: run_svi(linear_model, guide, 1, *data, loss=RenyiELBO()), "ELBO"),
-        (
-            lambda: run_svi(linear_model, AutoNormal(linear_model), 1, *data, optimizer=PyroNGD(guide)),
-            "same guide",
-        ),
-        (
-            lambda: run_svi(linear_model, guide, 1, *data, 5, optimizer=PyroNGD(guide, stochastic=False)),
-            "subsampled",
-        ),
+        (lambda: run_svi(linear_model, AutoNormal(linear_model), 1, *data, optimizer=PyroNGD(guide)), "same guide"),
+        (lambda: run_svi(linear_model, guide, 1, *data, 5, optimizer=PyroNGD(guide, stochastic=False)), "subsampled"),
         (lambda: AutoPrecisionNormal(linear_model, init_scale=0), "init_scale"),
         (lambda: guide.quantiles([1.5]), "quantiles"),
     ]:
@@ -131,24 +119,15 @@ def test_a_failed_step_leaves_the_guide_as_it_was():
     (x, y), guide = linear_data(), AutoPrecisionNormal(linear_model)
     optimizer = run_svi(linear_model, guide, 1, x, y)
     before = guide.loc.clone()
-    with (
-        pyro.validation_enabled(False),
-        pytest.warns(UserWarning, match="NaN"),
-        pytest.raises(ValueError, match="'y'"),
-    ):
+    with pyro.validation_enabled(False), pytest.warns(UserWarning, match="NaN"), pytest.raises(ValueError, match="'y'"):
         run_svi(linear_model, guide, 1, x, y * math.nan, optimizer=optimizer)
-    assert (
-        torch.equal(guide.loc, before)
-        and run_svi(linear_model, guide, 8, x, y, optimizer=optimizer).converged
-    )
+    assert torch.equal(guide.loc, before) and run_svi(linear_model, guide, 8, x, y, optimizer=optimizer).converged
 
 
 def test_a_subsampled_plate_turns_averaging_on():
     x, y = linear_data(5030)
     exact, result = linear_posterior(x, y), fit_model(linear_model, (x, y, 100))
-    mean_error, spread_error = errors(
-        result.loc, result.covariance.diagonal().sqrt(), exact.loc, exact.stddev
-    )
+    mean_error, spread_error = errors(result.loc, result.covariance.diagonal().sqrt(), exact.loc, exact.stddev)
     assert result.converged and result.steps < 1000 and mean_error < 0.4 and spread_error < 0.02
     assert not result.diagnose().conclusive and "attach" in str(result.summary())
     close(result.attach(linear_model, (x, y)).diagnose().mean_error, mean_error, 0.05)
@@ -188,9 +167,7 @@ def best_noise(x, y):
     variances, axes = torch.linalg.eigh(4 * x @ x.T)
 
     def loss(log_sigma):
-        return -float(
-            dist.Normal(0.0, (variances.abs() + math.exp(2 * log_sigma)).sqrt()).log_prob(y @ axes).sum()
-        )
+        return -float(dist.Normal(0.0, (variances.abs() + math.exp(2 * log_sigma)).sqrt()).log_prob(y @ axes).sum())
 
     return math.exp(minimize_scalar(loss, bounds=(-9, 9), method="bounded").x)
 
@@ -237,19 +214,13 @@ def test_inside_a_guide_list_it_reaches_the_mean_field_optimum(other):
 
     def model():
         mean = x @ pyro.sample("beta", dist.Normal(torch.zeros(3), 2.0).to_event(1))
-        pyro.sample(
-            "y", dist.Normal(mean + pyro.sample("offset", dist.Normal(0.0, 2.0)), 0.5).to_event(1), obs=y
-        )
+        pyro.sample("y", dist.Normal(mean + pyro.sample("offset", dist.Normal(0.0, 2.0)), 0.5).to_event(1), obs=y)
 
     guide, exact = AutoGuideList(model), linear_posterior(torch.cat([x, torch.ones(40, 1)], 1), y)
     guide.append(AutoPrecisionNormal(poutine.block(model, hide=["offset"])))
     guide.append(other(poutine.block(model, expose=["offset"])))
     run_svi(model, guide, 250)
-    close(
-        (torch.cat([guide.median()["beta"], guide.median()["offset"][None]]) - exact.loc) / exact.stddev,
-        0,
-        0.3,
-    )
+    close((torch.cat([guide.median()["beta"], guide.median()["offset"][None]]) - exact.loc) / exact.stddev, 0, 0.3)
     close(guide[0].get_posterior().precision_matrix, exact.precision_matrix[:3, :3], 0.1)
 
 
@@ -258,9 +229,7 @@ def mixture(y, by_hand=False):
     locs = pyro.sample("locs", dist.Normal(torch.tensor([-1.0, 1.0]), 2.0).to_event(1))
     with pyro.plate("rows", len(y)):
         if by_hand:
-            return pyro.sample(
-                "y", dist.MixtureSameFamily(dist.Categorical(weights), dist.Normal(locs, 1.0)), obs=y
-            )
+            return pyro.sample("y", dist.MixtureSameFamily(dist.Categorical(weights), dist.Normal(locs, 1.0)), obs=y)
         choice = pyro.sample("choice", dist.Categorical(weights), infer={"enumerate": "parallel"})
         return pyro.sample("y", dist.Normal(Vindex(locs)[..., choice], 1.0), obs=y)
 
@@ -295,9 +264,7 @@ def test_a_hidden_markov_chain_is_summed_out():
     assert max(gaussian_errors(fit_model(chain), fit_model(forward_algorithm))) < 1e-8
 
 
-@pytest.mark.parametrize(
-    ("batch", "dtype"), [(None, torch.float64), (None, torch.float32), (8, torch.float64)]
-)
+@pytest.mark.parametrize(("batch", "dtype"), [(None, torch.float64), (None, torch.float32), (8, torch.float64)])
 @pytest.mark.parametrize("same_objects", [False, True])
 def test_a_checkpoint_resumes_to_exactly_the_unbroken_result(tmp_path, batch, dtype, same_objects):
     torch.set_default_dtype(dtype)
@@ -315,9 +282,7 @@ def test_a_checkpoint_resumes_to_exactly_the_unbroken_result(tmp_path, batch, dt
     store.load(tmp_path / "params.pt")
     optimizer.load(tmp_path / "optimizer.pt")
     run_svi(learned_noise, guide, 9, *args, optimizer=optimizer)
-    assert set(store) == set(unbroken) and all(
-        torch.equal(store[name], value) for name, value in unbroken.items()
-    )
+    assert set(store) == set(unbroken) and all(torch.equal(store[name], value) for name, value in unbroken.items())
 
 
 def test_the_param_store_or_a_pickle_alone_restores_the_posterior(tmp_path):

@@ -58,10 +58,7 @@ def test_the_diagnosis_agrees_with_the_reference(posteriordb, name):
 
 @pytest.mark.parametrize("name", [EIGHT_SCHOOLS, "mesquite-mesquite"])
 def test_importance_resampling_improves_the_spread(posteriordb, name):
-    result, reference = (
-        fit_model(*posteriors.load(posteriordb, name)),
-        posteriors.Reference(posteriordb, name),
-    )
+    result, reference = (fit_model(*posteriors.load(posteriordb, name)), posteriors.Reference(posteriordb, name))
     plain, corrected = (reference.errors(result.sample(10_000, importance)) for importance in (False, True))
     assert corrected[1] < 0.6 * plain[1] and corrected[0] < 0.1
 

@@ -36,15 +36,9 @@ def skewed():
 
 
 def test_the_summary_is_exact_and_prints_as_a_table():
-    result = fit_model(
-        lambda: pyro.sample("scale", dist.LogNormal(torch.tensor([0.0, 1.0]), 0.5).to_event(1))
-    )
+    result = fit_model(lambda: pyro.sample("scale", dist.LogNormal(torch.tensor([0.0, 1.0]), 0.5).to_event(1)))
     summary, exact = result.summary(quantiles=[0.025, 0.9]), dist.LogNormal(torch.tensor([0.0, 1.0]), 0.5)
-    for label, values in {
-        "mean": exact.mean,
-        "sd": exact.stddev,
-        "2.5%": exact.icdf(torch.tensor(0.025)),
-    }.items():
+    for label, values in {"mean": exact.mean, "sd": exact.stddev, "2.5%": exact.icdf(torch.tensor(0.025))}.items():
         close(summary["scale"][label], values, 1e-6)
     lines = str(summary).splitlines()
     assert lines[0].split() == ["mean", "sd", "2.5%", "90%"] and lines[1].split()[:2] == ["scale[0]", "1.133"]
@@ -55,9 +49,7 @@ def test_the_elbo_of_an_exact_fit_is_the_evidence():
     x, y = linear_data()
     diagnosis = fit_model(linear_model, (x, y)).diagnose()
     close(
-        diagnosis.elbo,
-        dist.MultivariateNormal(torch.zeros(40), 4 * x @ x.T + 0.25 * torch.eye(40)).log_prob(y),
-        1e-8,
+        diagnosis.elbo, dist.MultivariateNormal(torch.zeros(40), 4 * x @ x.T + 0.25 * torch.eye(40)).log_prob(y), 1e-8
     )
     assert diagnosis.reliable and diagnosis.pareto_k < 0.5 and diagnosis.elbo_se < 1e-8
 
@@ -128,9 +120,7 @@ def test_arviz_summarises_and_plots():
 
 def test_plots_show_the_losses_and_the_ellipses():
     graph = FactorGraph()
-    graph.add_residuals(
-        lambda x: torch.stack([x[0] + x[1], (x[0] - x[1]) / 3]), graph.variables("x", torch.ones(4, 2))
-    )
+    graph.add_residuals(lambda x: torch.stack([x[0] + x[1], (x[0] - x[1]) / 3]), graph.variables("x", torch.ones(4, 2)))
     result = graph.fit(False)
     assert len(plot.convergence(result).lines[0].get_xdata()) == result.steps
     ellipses = plot.trajectory(result, "x", every=2, sds=1.0).patches
@@ -148,7 +138,10 @@ def test_a_saved_result_is_sampled_in_a_new_process_without_the_data(tmp_path):
     result, path = fit_model(model, linear_data()), tmp_path / "result.pt"
     result.save(path)
     assert torch.load(path, weights_only=True)["version"] == 1 and path.stat().st_size < 20_000
-    program = "import sys, torch, torch_ngd; r = torch_ngd.load(sys.argv[1]); torch.save((r.sample(5, seed=1), str(r.summary())), sys.argv[2])"
+    program = (
+        "import sys, torch, torch_ngd; r = torch_ngd.load(sys.argv[1]);"
+        "torch.save((r.sample(5, seed=1), str(r.summary())), sys.argv[2])"
+    )
     subprocess.run([sys.executable, "-c", program, path, tmp_path / "out.pt"], check=True)
     samples, summary = torch.load(tmp_path / "out.pt")
     torch.testing.assert_close(samples, result.sample(5, seed=1), atol=0, rtol=0)
@@ -199,6 +192,4 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "save", disk_full)
     with pytest.raises(OSError, match="disk full"):
         result.save(path)
-    assert torch.equal(torch_ngd.load(path).covariance, result.covariance) and list(tmp_path.iterdir()) == [
-        path
-    ]
+    assert torch.equal(torch_ngd.load(path).covariance, result.covariance) and list(tmp_path.iterdir()) == [path]

@@ -19,14 +19,9 @@ def structure(kind, size, random):
         "diagonal": lambda: (everyone, everyone),
         "chain": lambda: (everyone[1:], everyone[:-1]),
         "arrow": lambda: (np.r_[everyone[1:], everyone], np.r_[everyone[:-1], np.full(size, size // 2)]),
-        "groups": lambda: (
-            np.r_[everyone, everyone],
-            np.r_[everyone % (size // 60), np.full(size, size - 1)],
-        ),
+        "groups": lambda: (np.r_[everyone, everyone], np.r_[everyone % (size // 60), np.full(size, size - 1)]),
         "random": lambda: random.integers(size, size=(2, 2 * size)),
-        "blocks": lambda: sp.kron(
-            sp.random(size // 3, size // 3, 6 / size, rng=random), np.ones((3, 3))
-        ).nonzero(),
+        "blocks": lambda: sp.kron(sp.random(size // 3, size // 3, 6 / size, rng=random), np.ones((3, 3))).nonzero(),
     }[kind]()
     return np.asarray(rows), np.asarray(columns)
 
@@ -66,10 +61,7 @@ def test_an_indefinite_matrix_is_repaired_on_its_diagonal_alone(kind):
         base.factor(torch.from_numpy(broken), None)
     repaired = base.factor(torch.from_numpy(broken), 0.01).precision(0.0)
     dense = repaired.coo().to_dense()
-    assert (
-        torch.linalg.eigvalsh(dense)[0] > 0
-        and (repaired.values == broken)[pattern.rows != pattern.columns].all()
-    )
+    assert torch.linalg.eigvalsh(dense)[0] > 0 and (repaired.values == broken)[pattern.rows != pattern.columns].all()
     close(repaired.solve(dense), torch.eye(180), 1e-7)
     assert torch.equal(repaired.unpack(repaired.pack()).sd, repaired.sd)
 

@@ -28,9 +28,7 @@ def poisson_raw(dtype):
 
 def logistic_raw(dtype):
     source, normal, t = _random(1, dtype)
-    x = torch.stack(
-        [torch.ones(500, dtype=dtype), 2000 + 10 * normal(500), 0.01 * normal(500), 300 * normal(500)], 1
-    )
+    x = torch.stack([torch.ones(500, dtype=dtype), 2000 + 10 * normal(500), 0.01 * normal(500), 300 * normal(500)], 1)
     y = torch.bernoulli((x @ t([-100.0, 0.05, 60.0, 0.003])).sigmoid(), generator=source)
 
     def model():
@@ -117,9 +115,7 @@ def median_regression(dtype):
 
     def model():
         a, b = _coefficients("beta", t(100.0), 2)
-        pyro.sample(
-            "y", dist.Laplace(a + b * x, pyro.sample("scale", dist.HalfNormal(t(20.0)))).to_event(1), obs=y
-        )
+        pyro.sample("y", dist.Laplace(a + b * x, pyro.sample("scale", dist.HalfNormal(t(20.0)))).to_event(1), obs=y)
 
     return model
 
@@ -135,9 +131,7 @@ def lasso(dtype):
 
     def model():
         beta = pyro.sample("beta", dist.Laplace(t(0.0), 0.15).expand([12]).to_event(1))
-        pyro.sample(
-            "y", dist.Normal(x @ beta, pyro.sample("sigma", dist.HalfNormal(t(3.0)))).to_event(1), obs=y
-        )
+        pyro.sample("y", dist.Normal(x @ beta, pyro.sample("sigma", dist.HalfNormal(t(3.0)))).to_event(1), obs=y)
 
     return model
 
@@ -149,9 +143,7 @@ def horseshoe(dtype):
         tau = pyro.sample("tau", dist.HalfCauchy(t(0.5)))
         local = pyro.sample("local", dist.HalfCauchy(t(1.0)).expand([12]).to_event(1))
         beta = pyro.deterministic("beta", tau * local * _coefficients("z", t(1.0), 12))
-        pyro.sample(
-            "y", dist.Normal(x @ beta, pyro.sample("sigma", dist.HalfNormal(t(3.0)))).to_event(1), obs=y
-        )
+        pyro.sample("y", dist.Normal(x @ beta, pyro.sample("sigma", dist.HalfNormal(t(3.0)))).to_event(1), obs=y)
 
     return model
 
@@ -190,9 +182,7 @@ def tiny_scale(dtype):
     def model():
         mu = pyro.sample("mu", dist.Normal(t(0.0), 1.0))
         pyro.sample(
-            "y",
-            dist.Normal(mu, pyro.sample("sigma", dist.HalfNormal(t(1.0)))).expand([100]).to_event(1),
-            obs=y,
+            "y", dist.Normal(mu, pyro.sample("sigma", dist.HalfNormal(t(1.0)))).expand([100]).to_event(1), obs=y
         )
 
     return model

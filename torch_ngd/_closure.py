@@ -60,10 +60,7 @@ class _Substitute(TorchFunctionMode):
             if not self.run_backward:
                 return None
             kwargs = {**kwargs, "retain_graph": True}
-        if (
-            self.replacements
-            and getattr(getattr(func, "__self__", None), "__name__", None) not in _BOOKKEEPING
-        ):
+        if self.replacements and getattr(getattr(func, "__self__", None), "__name__", None) not in _BOOKKEEPING:
             args = self._swap(args)
             kwargs = {name: self._swap(value) for name, value in kwargs.items()}
         return func(*args, **kwargs)
@@ -126,9 +123,7 @@ class ClosurePotential(Potential):
 
     source = "closure"
 
-    def __init__(
-        self, params: Sequence[Tensor], names: Sequence[str], prior: Closure | None, share: float
-    ) -> None:
+    def __init__(self, params: Sequence[Tensor], names: Sequence[str], prior: Closure | None, share: float) -> None:
         dtype = max((param.dtype for param in params), key=lambda dtype: dtype.itemsize)
         super().__init__(self._evaluate, dtype)
         self.params, self.names, self.prior, self.share = params, names, prior, share
@@ -208,9 +203,7 @@ class ClosurePotential(Potential):
             found = self(point[None].clone().requires_grad_(self.differentiable))[0]
         reached = {id(leaf) for leaf in Footprint(found).leaves}
         tolerance = 1e3 * torch.finfo(self.dtype).eps
-        agrees = (
-            torch.isclose(found.detach().double(), expected, tolerance, tolerance) or not expected.isfinite()
-        )
+        agrees = torch.isclose(found.detach().double(), expected, tolerance, tolerance) or not expected.isfinite()
         if not agrees or any(id(param) in reached for param in self.params):
             self.use_loop("it reads the parameters through a stored view, TorchScript or a custom function.")
             self.in_place = True

@@ -63,9 +63,7 @@ def fit(
 
     with ranks.together():
         _survey(batched, init, settings)
-    run = loop.run(
-        advance, State(start), loop.step_limit(max_steps, bool(settings.stochastic)), progress, batched.name
-    )
+    run = loop.run(advance, State(start), loop.step_limit(max_steps, bool(settings.stochastic)), progress, batched.name)
     density = None if settings.stochastic or ranks.size > 1 else batched.values
     return FitResult(Record.of(run, seed, init.dtype), density)
 
@@ -79,9 +77,7 @@ def _checked_init(init: Any) -> Tensor:
         )
     if not bool(init.isfinite().all()):
         raise ValueError("init holds NaN or infinity. Start from a finite point.")
-    check_dense_size(
-        len(init), "For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro."
-    )
+    check_dense_size(len(init), "For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro.")
     return init
 
 

@@ -180,24 +180,16 @@ class NGD(torch.optim.Optimizer):
         return Ranks(self._group, self._params()[0].device)
 
     def _rates(self, like: Tensor) -> float | Tensor:
-        rates = [
-            float(group["lr"]) for group, block in zip(self.param_groups, self._members, strict=True) if block
-        ]
+        rates = [float(group["lr"]) for group, block in zip(self.param_groups, self._members, strict=True) if block]
         if not all(0 <= rate <= 1 for rate in rates):
-            raise ValueError(
-                f"lr must stay between 0 and 1, but the groups have {rates}. Check the scheduler."
-            )
+            raise ValueError(f"lr must stay between 0 and 1, but the groups have {rates}. Check the scheduler.")
         if len(set(rates)) == 1:
             return rates[0]
-        return torch.cat(
-            [like.new_full((size,), rate) for size, rate in zip(self._sizes(), rates, strict=True)]
-        )
+        return torch.cat([like.new_full((size,), rate) for size, rate in zip(self._sizes(), rates, strict=True)])
 
     def _current(self) -> Tracked:
         """The state, brought in line with whatever the user has done to the parameters since the last step."""
-        members = [
-            [p for p in group["params"] if p.requires_grad and p.numel()] for group in self.param_groups
-        ]
+        members = [[p for p in group["params"] if p.requires_grad and p.numel()] for group in self.param_groups]
         if [[*map(id, block)] for block in members] != [[*map(id, block)] for block in self._members]:
             self._regroup(members)
         assert self._tracked is not None
@@ -225,9 +217,7 @@ class NGD(torch.optim.Optimizer):
             assert isinstance(old, DensePrecision) and isinstance(new, DensePrecision)
             keys = [tuple(map(id, block)) for block in self._members if block]
             known = dict(zip(keys, old.roots, strict=True))
-            roots = [
-                known.get(tuple(map(id, block)), root) for block, root in zip(blocks, new.roots, strict=True)
-            ]
+            roots = [known.get(tuple(map(id, block)), root) for block, root in zip(blocks, new.roots, strict=True)]
             gaussian = Gaussian(gaussian.loc, DensePrecision(roots))
         self._members, self._tracked, self._objective = members, Tracked(State(gaussian)), None
 

@@ -29,7 +29,7 @@ def convergence(result: Result, ax: Axes | None = None, **style: Any) -> Axes:
     ax, losses = _axes(ax), np.array(result.losses)
     ax.plot(np.arange(1, len(losses) + 1), np.abs(losses - losses[-1]), **{"marker": ".", **style})
     ax.set_yscale("symlog", linthresh=0.01)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.set(xlabel="step", ylabel="distance from the final loss (nats)")
     return ax
 
@@ -50,18 +50,14 @@ def trajectory(
     """
     means, chosen = result.mean(name).cpu().numpy(), list(components)
     if len(set(chosen)) != 2 or not all(0 <= component < means.shape[1] for component in chosen):
-        raise ValueError(
-            f"components must be two of the {means.shape[1]} components of {name!r}, not {components}."
-        )
+        raise ValueError(f"components must be two of the {means.shape[1]} components of {name!r}, not {components}.")
     every = max(1, len(means) // 50) if every is None else every
     check_count("every", every)
     check_positive("sds", sds)
     ax, ellipse = _axes(ax), require("matplotlib.patches", "plot").Ellipse
     ax.plot(*means[:, chosen].T, color=color, linewidth=0.8, label=name)
     variances, axes = np.linalg.eigh(result.covariance(name).cpu().numpy()[::every][:, chosen][:, :, chosen])
-    for centre, lengths, vectors in zip(
-        means[::every, chosen], 2 * sds * np.sqrt(variances), axes, strict=True
-    ):
+    for centre, lengths, vectors in zip(means[::every, chosen], 2 * sds * np.sqrt(variances), axes, strict=True):
         angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
         ax.add_patch(ellipse(centre, *lengths, angle=angle, color=color, alpha=0.25))
     ax.set_aspect("equal", adjustable="datalim")

@@ -40,11 +40,7 @@ def extrapolate(current: Iterate, history: tuple[Secant, ...]) -> tuple[Origin |
     own = here.loc, here.gradient, here.matrix, frame.dual, here.curvature
     offsets = [part.new_empty(len(ends), len(part)) for part in own]
     for number, end in enumerate(ends):
-        parts = (
-            end.gaussian.loc,
-            end.moments.gradient,
-            *frame.adopt(end.gaussian.precision, end.moments.curvature),
-        )
+        parts = (end.gaussian.loc, end.moments.gradient, *frame.adopt(end.gaussian.precision, end.moments.curvature))
         for offset, part, base in zip(offsets, parts, own, strict=True):
             torch.sub(part, base, out=offset[number])
     locs, gradients, matrices, duals, curvatures = offsets
@@ -52,9 +48,7 @@ def extrapolate(current: Iterate, history: tuple[Secant, ...]) -> tuple[Origin |
     slope = (locs @ here.gradient + 0.5 * (duals @ (here.curvature - here.matrix))).cpu().numpy()
 
     while history:
-        steps = np.array(
-            [[(end is after) - (end is before) for end in ends] for before, after in history], float
-        )
+        steps = np.array([[(end is after) - (end is before) for end in ends] for before, after in history], float)
         weights = _minimise(steps @ hessian @ steps.T, steps @ slope)
         if weights is not None:
             mix = torch.from_numpy(weights @ steps).to(locs)

@@ -22,9 +22,7 @@ WINDOW = 10
 ERROR_PER_TOLERANCE = 15.0
 
 
-def averaged_step(
-    objective: Objective, state: State, options: Options, lr: float | Tensor, period: int
-) -> State:
+def averaged_step(objective: Objective, state: State, options: Options, lr: float | Tensor, period: int) -> State:
     """Update at the rate 2/(k + 3), which averages the batches' natural parameters with linear weights."""
     start, average, pace = state.iterate, state.average, state.pace
     rate = 2 / (average.count + 3)
@@ -50,9 +48,7 @@ def averaged_step(
             error = min(error, float(gaussian.shifts(*state.anchor).max()) * math.sqrt(passes))
         state = replace(state, anchor=(gaussian.loc, sd))
     enough = average.count >= max(5 * WINDOW, 3 * period)
-    return replace(
-        state, residual=error, converged=enough and error < ERROR_PER_TOLERANCE * options.tolerance
-    )
+    return replace(state, residual=error, converged=enough and error < ERROR_PER_TOLERANCE * options.tolerance)
 
 
 def _checked(

@@ -23,6 +23,8 @@ from .state import Pace, State
 SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
 ROUGH_TOLERANCE = 0.2
 ROUGH_STEPS = 60
+# The cubature error, in sds, at which to stop adding points.
+ACCURACY = 0.03
 # A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
 TOLERABLE = 0.1
 ROUNDING = 1e-9
@@ -76,13 +78,8 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
     # What is left to go, if the remaining steps shrink the residual as the last one did. Along a slow
     # direction a residual r means an error of r·slowness, in a q that is too narrow by the root of that.
     remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
-    return _judge(
-        objective,
-        replace(state, converged=False),
-        end,
-        max(end.residual * math.sqrt(state.slowness), remaining),
-        options,
-    )
+    distance = max(end.residual * math.sqrt(state.slowness), remaining)
+    return _judge(objective, replace(state, converged=False), distance, options)
 
 
 def _record(objective: Objective, state: State, outcome: Outcome) -> State:
@@ -113,9 +110,7 @@ def _next_level(objective: Objective, state: State) -> State:
     history = () if objective.seeks_mode(state.level) or state.idle >= PATIENCE else state.history
     anchor = state.gaussian.loc, state.gaussian.precision.sd
     pace = Pace(damping=max(state.pace.damping, 0.5))
-    return replace(
-        state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace, history=history
-    )
+    return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace, history=history)
 
 
 def _evaluate(objective: Objective, state: State, options: Options) -> State:
@@ -138,40 +133,34 @@ def _evaluate(objective: Objective, state: State, options: Options) -> State:
     raise NonFiniteError(objective.explain(given, state.level))
 
 
-def _judge(objective: Objective, state: State, end: Iterate, distance: float, options: Options) -> State:
+def _judge(objective: Objective, state: State, distance: float, options: Options) -> State:
     """Decide between more steps, more points and stopping, at `distance` sds from this level's optimum."""
-    level, stuck = state.level, state.idle >= PATIENCE
-    has_more = level + 1 < len(objective.sizes) and options.line_search
+    end, level, stuck = state.iterate, state.level, state.idle >= PATIENCE
     if level < objective.first_final:
         if distance < ROUGH_TOLERANCE or stuck or (state.level_steps >= ROUGH_STEPS and distance < 10):
             objective.audit(end, level)
             return _next_level(objective, state)
         return state
 
-    error = math.inf if has_more else 0.0
-    if state.anchor is not None and (shrinkage := objective.shrinkage(level)) is not None:
-        error = (
-            float(objective.discounted(end.gaussian.shifts(*state.anchor), state.slowness).max()) * shrinkage
-        )
-    leniency = end.gaussian.precision.leniency
+    has_more = level + 1 < len(objective.sizes) and options.line_search
+    leniency, error = end.gaussian.precision.leniency, _cubature_error(objective, state, has_more)
     settled = distance < options.tolerance * leniency or (stuck and end.residual < TOLERABLE)
     # A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
-    accuracy = leniency * objective.accuracy * (1.0 if level == objective.first_final else 0.4)
-    if has_more and (
-        (stuck and not settled) or (error > accuracy and (settled or distance < min(0.05, 0.5 * error)))
-    ):
+    accuracy = ACCURACY * (1.0 if level == objective.first_final else 0.4)
+    coarse = max(error / leniency, end.moments.error) > accuracy
+    if has_more and ((stuck and not settled) or (coarse and (settled or distance < 0.05))):
         return replace(state, wants_points=True)
     if not (settled or stuck):
         return state
+
     problem = objective.audit(end, level)
     if problem is None and not settled:
-        worst = (
-            (end.gaussian.precision.solve(end.moments.gradient) / end.gaussian.precision.sd).abs().argmax()
-        )
+        precision = end.gaussian.precision
+        worst = int((precision.solve(end.moments.gradient) / precision.sd).abs().argmax())
         problem = (
             f"no step lowers the loss, though it is {distance:.2g} sd from stationary, most of all along "
-            f"{objective.name(int(worst))}. The posterior may be improper, have a hard boundary or a jump "
-            "there, or be too narrow for the dtype: add a prior, transform the unknown, or use float64"
+            f"{objective.name(worst)}. The posterior may be improper, have a hard boundary or a jump there, or be "
+            "too narrow for the dtype: add a prior, transform the unknown, or use float64"
         )
     if problem is None and error > leniency * TOLERABLE:
         problem = (
@@ -179,6 +168,14 @@ def _judge(objective: Objective, state: State, end: Iterate, distance: float, op
             "allowed. The posterior is far from Gaussian: reparameterise the model, or run NUTS"
         )
     return replace(state, converged=problem is None, problem=problem)
+
+
+def _cubature_error(objective: Objective, state: State, has_more: bool) -> float:
+    """The error of this level's answer, judged by how far it lies from the last level's."""
+    shrinkage = None if state.anchor is None else objective.shrinkage(state.level)
+    if state.anchor is None or shrinkage is None:
+        return math.inf if has_more else 0.0
+    return shrinkage * float(objective.discounted(state.gaussian.shifts(*state.anchor), state.slowness).max())
 
 
 def _check_proper(objective: Objective, state: State) -> State:
@@ -196,9 +193,7 @@ def _check_proper(objective: Objective, state: State) -> State:
 
 
 def improper_message(name: str, eps: float) -> str:
-    rounding = " If it is proper but extremely correlated, centre the predictors or use float64." * (
-        eps > 1e-10
-    )
+    rounding = " If it is proper but extremely correlated, centre the predictors or use float64." * (eps > 1e-10)
     return (
         f"The posterior looks improper: {name} is unconstrained, alone or together with other unknowns (a "
         f"free gauge). Give it a proper prior, or remove the redundant unknown.{rounding}"

@@ -15,6 +15,9 @@ from .options import Options
 
 MAX_GRID_POINTS = 600_000
 MAX_VALUE_DIM = 80
+# Points are quadrupled until there are this many, or the rule would hold this many numbers.
+MAX_POINTS = 20_000
+MAX_ELEMENTS = 35_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +165,7 @@ def ladder(dim: int, options: Options) -> list[int]:
         return [options.points]
     first = 2 * fewest if options.curvature == "value" else fewest + 4
     sizes = [first, max(128, 4 * fewest)]
-    while sizes[-1] < max(8192, 16 * fewest) and 4 * sizes[-1] * fewest <= 7e7:
+    while sizes[-1] < MAX_POINTS and 2 * sizes[-1] * fewest <= MAX_ELEMENTS:
         sizes.append(4 * sizes[-1])
     return sizes
 

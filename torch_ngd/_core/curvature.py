@@ -20,9 +20,7 @@ def _symmetrised(precision: DensePrecision, blocks: list[Tensor]) -> Tensor:
     return precision.flatten(0.5 * (block + block.T) for block in blocks)
 
 
-def from_gradients(
-    potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule
-) -> Estimate:
+def from_gradients(potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule) -> Estimate:
     """Stein's identity: the whitened Hessian is E[Sᵀ∇φ εᵀ].
 
     It is the exact derivative of the sampled V, and sees the curvature of kinks.
@@ -40,9 +38,7 @@ def from_gradients(
     return Moments(float(total[0]), total[1], _symmetrised(precision, total[2:])), torch.cat(values)
 
 
-def from_hessians(
-    potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule
-) -> Estimate:
+def from_hessians(potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule) -> Estimate:
     """The average of autograd's Hessians.
 
     Requires: a φ with a continuous gradient, D further backward passes, and a rule of degree 2.
@@ -64,9 +60,7 @@ def from_hessians(
     return Moments(value, gradient, _symmetrised(precision, blocks)), torch.cat(values)
 
 
-def from_values(
-    potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule
-) -> Estimate:
+def from_values(potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule) -> Estimate:
     """The paper's derivative-free formulas: E[εφ] and E[(εεᵀ − 1)φ].
 
     Requires: only values of φ, and a rule of degree 4 or about D² quasi-Monte Carlo points.

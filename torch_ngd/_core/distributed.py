@@ -72,17 +72,13 @@ class Ranks:
     def _failures(self, own: str | None) -> str:
         if not self.sum(torch.tensor([float(own is not None)], device=self.device)):
             return ""
-        return " ".join(
-            f"Rank {rank} failed with {text}" for rank, text in enumerate(self.gather(own)) if text
-        )
+        return " ".join(f"Rank {rank} failed with {text}" for rank, text in enumerate(self.gather(own)) if text)
 
 
 class ShardedObjective(DenseObjective):
     """The sum of the ranks' potentials. Each must hold only its share of the prior."""
 
-    def __init__(
-        self, potential: Potential, blocks: Sequence[int], options: Options, seed: int, ranks: Ranks
-    ) -> None:
+    def __init__(self, potential: Potential, blocks: Sequence[int], options: Options, seed: int, ranks: Ranks) -> None:
         super().__init__(potential, blocks, options, seed)
         self.ranks = ranks
 

@@ -45,6 +45,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'This needs {module}. Install the [{extra}] extra: pip install ".[{extra}]" '
-            "in a clone of torch-ngd."
+            f'This needs {module}. Install the [{extra}] extra: pip install ".[{extra}]" in a clone of torch-ngd.'
         ) from error

@@ -161,6 +161,8 @@ class Moments:
     curvature: Tensor
     central: Tensor | None = None
     """∇²φ at the mean, from an objective that has it at no cost."""
+    error: float = 0.0
+    """A rough standard error of these estimates, in sds, from an objective that can tell."""
 
     @cached_property
     def finite(self) -> bool:

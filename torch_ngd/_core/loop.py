@@ -33,11 +33,7 @@ def step_limit(max_steps: int | None, slow: bool = False) -> int:
 
 
 def run(
-    advance: Callable[[State], State],
-    state: State,
-    max_steps: int,
-    progress: bool,
-    name: Callable[[int], str],
+    advance: Callable[[State], State], state: State, max_steps: int, progress: bool, name: Callable[[int], str]
 ) -> Run:
     """Step until the fit converges, cannot go on, runs out of steps or is interrupted."""
     losses: list[float] = []

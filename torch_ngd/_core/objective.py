@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -27,8 +28,6 @@ class Objective(ABC):
     """The lowest level at which a fit may stop."""
     eps: float
     """The rounding unit of the user's model."""
-    accuracy = 0.03
-    """The cubature error, in standard deviations, at which to stop adding points."""
 
     @abstractmethod
     def moments(self, gaussian: Gaussian, level: int) -> Moments: ...
@@ -103,7 +102,7 @@ class PotentialObjective(Objective):
         return float(self.values(gaussian.at(gaussian.noise(1, generator(0)))))
 
     @abstractmethod
-    def nodes(self, gaussian: Gaussian, level: int) -> list[tuple[Tensor, Tensor]]:
+    def nodes(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The level's whitened points and weights, in chunks."""
 
 
@@ -132,16 +131,14 @@ class DenseObjective(PotentialObjective):
         key = (level, self._draw)
         if self._rule is None or self._rule[0] != key:
             rules = [
-                make_rule(dim, self._ladder[level], self.options.cubature, derive(self.seed, *key, block)).to(
-                    like
-                )
+                make_rule(dim, self._ladder[level], self.options.cubature, derive(self.seed, *key, block)).to(like)
                 for block, dim in enumerate(self._dims)
             ]
             self._rule = key, rules[0] if len(rules) == 1 else BlockRule(rules)
         return self._rule[1]
 
-    def nodes(self, gaussian: Gaussian, level: int) -> list[tuple[Tensor, Tensor]]:
-        return list(self.rule(level, gaussian.loc).chunks(self.potential.chunk))
+    def nodes(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Tensor, Tensor]]:
+        return self.rule(level, gaussian.loc).chunks(self.potential.chunk)
 
     def estimate(self, gaussian: Gaussian, level: int) -> Estimate:
         assert isinstance(gaussian.precision, DensePrecision)
@@ -149,8 +146,13 @@ class DenseObjective(PotentialObjective):
         return estimator(self.potential, gaussian.loc, gaussian.precision, self.rule(level, gaussian.loc))
 
     def moments(self, gaussian: Gaussian, level: int) -> Moments:
-        self._last = self.estimate(gaussian, level)
-        return self._last[0]
+        moments, values = self.estimate(gaussian, level)
+        if level >= self.first_final and self.options.cubature in (None, "qmc") and len(self.sizes) > 1:
+            # The spread of ln p − ln q measures what the points must average away.
+            squares = torch.cat([noise.square().sum(1) for noise, _ in self.nodes(gaussian, level)])
+            moments = replace(moments, error=float((values - 0.5 * squares).std()) / math.sqrt(len(values)))
+        self._last = moments, values
+        return moments
 
     def audit(self, iterate: Iterate, level: int) -> str | None:
         if level < self.first_final:

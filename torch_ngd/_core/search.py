@@ -99,9 +99,7 @@ def bare_update(start: Iterate, rate: float | Tensor, options: Options) -> Propo
         ) from error
 
 
-def bare_step(
-    objective: Objective, start: Iterate, level: int, lr: float | Tensor, options: Options
-) -> Trial:
+def bare_step(objective: Objective, start: Iterate, level: int, lr: float | Tensor, options: Options) -> Trial:
     gaussian = bare_update(start, lr, options).gaussian
     trial = attempt(objective, start, gaussian, level)
     if trial is None:
@@ -125,11 +123,7 @@ def search(
     origin, history = extrapolate(start, history) if history and not seeks_mode else (None, ())
     if origin is not None:
         proposal = update(origin, pace.damping * lr, options, max(pace.floor, 0.01))
-        trial = (
-            None
-            if proposal.repaired
-            else attempt(objective, start, _carried(objective, origin, proposal), level)
-        )
+        trial = None if proposal.repaired else attempt(objective, start, _carried(objective, origin, proposal), level)
         if trial is not None and trial.acceptable:
             kept = _extended(history, start, trial)
             onward = replace(pace, damping=max(pace.damping, min(0.5, 2 * pace.damping)))
@@ -196,12 +190,7 @@ def _after_success(pace: Pace, trial: Trial, proposal: Proposal, at_once: bool) 
     elif steepness > 0 or not trial.quadratic:
         damping = min(1.0, 2 * damping)
     # Newton's step down exp(−x) leaves exp(−reach) of the slope, where a quadratic leaves none.
-    if (
-        at_once
-        and trial.move > 3
-        and steepness > 0.5 * math.exp(-pace.reach)
-        and proposal.fall < 0.9 * pace.budget
-    ):
+    if at_once and trial.move > 3 and steepness > 0.5 * math.exp(-pace.reach) and proposal.fall < 0.9 * pace.budget:
         reach = min(2 * pace.reach, 4.0)
     floor = max(pace.floor * 0.1, LOWEST_FLOOR) if at_once else pace.floor
     growth = 3 if steepness > 0.3 else 1.5

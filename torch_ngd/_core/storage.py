@@ -39,8 +39,7 @@ def check_header(packed: Any, kind: str) -> None:
         raise ValueError(f"it holds {f'a {found}' if found else 'something else'}, not a torch-ngd {kind}")
     if packed["version"] != VERSION:
         raise ValueError(
-            f"its format version is {packed['version']}, and this release reads version {VERSION}; "
-            "upgrade torch-ngd"
+            f"its format version is {packed['version']}, and this release reads version {VERSION}; upgrade torch-ngd"
         )
 
 
@@ -103,6 +102,7 @@ def _pack_moments(moments: Moments) -> dict[str, Any]:
         "gradient": moments.gradient,
         "curvature": moments.curvature,
         "central": moments.central,
+        "error": moments.error,
     }
 
 
@@ -110,7 +110,7 @@ def _unpack_moments(packed: dict[str, Any], gaussian: Gaussian) -> Moments:
     gradient = _like(packed["gradient"], gaussian.loc)
     curvature = _like(packed["curvature"], gaussian.precision.matrix)
     central = None if packed["central"] is None else _like(packed["central"], curvature)
-    return Moments(packed["value"], gradient, curvature, central)
+    return Moments(packed["value"], gradient, curvature, central, packed["error"])
 
 
 def _pack_iterate(iterate: Iterate) -> dict[str, Any]:
@@ -137,9 +137,7 @@ def pack_state(state: State) -> dict[str, Any]:
 def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
     """Rebuild a state whose Gaussians have the size, structure and device of `template`."""
     gaussian = unpack_gaussian(packed["gaussian"], template)
-    history = [
-        (_unpack_iterate(start, template), _unpack_iterate(end, template)) for start, end in packed["history"]
-    ]
+    history = [(_unpack_iterate(start, template), _unpack_iterate(end, template)) for start, end in packed["history"]]
     anchor = packed["anchor"]
     average: dict[str, Any] = {
         name: value.to(template.loc) if isinstance(value, Tensor) else value

@@ -25,12 +25,7 @@ class Origin:
     def at(cls, iterate: Iterate) -> Origin:
         precision, moments = iterate.gaussian.precision, iterate.moments
         return cls(
-            precision,
-            iterate.gaussian.loc,
-            precision.matrix,
-            moments.gradient,
-            moments.curvature,
-            moments.central,
+            precision, iterate.gaussian.loc, precision.matrix, moments.gradient, moments.curvature, moments.central
         )
 
 
@@ -70,8 +65,5 @@ def update(
     if fall * reach > budget:
         reach = budget / fall
     return Proposal(
-        Gaussian(origin.loc.add(step, alpha=-reach), precision),
-        fall * reach,
-        factored.repaired,
-        factored.crude,
+        Gaussian(origin.loc.add(step, alpha=-reach), precision), fall * reach, factored.repaired, factored.crude
     )

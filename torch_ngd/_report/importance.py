@@ -53,11 +53,7 @@ class Pool:
         # Where the model is not finite it has no mass.
         target = (-potentials - 0.5 * gaussian.precision.log_det).nan_to_num(-math.inf, -math.inf, -math.inf)
         normal = -0.5 * (squares + dim * math.log(2 * math.pi))
-        constant = (
-            math.lgamma((DEGREES + dim) / 2)
-            - math.lgamma(DEGREES / 2)
-            - dim / 2 * math.log(DEGREES * math.pi)
-        )
+        constant = math.lgamma((DEGREES + dim) / 2) - math.lgamma(DEGREES / 2) - dim / 2 * math.log(DEGREES * math.pi)
         student = constant - (DEGREES + dim) / 2 * torch.log1p(squares / DEGREES)
         mixture = torch.logaddexp(normal + math.log(WIDE_EVERY - 1), student) - math.log(WIDE_EVERY)
         self.log_ratios = (target - normal)[torch.arange(count) % WIDE_EVERY != 0]
@@ -76,13 +72,7 @@ class Pool:
         for start in range(0, self.count, chunk):
             noise = self.gaussian.noise(min(chunk, self.count - start), source)
             wide = noise[-start % WIDE_EVERY :: WIDE_EVERY]
-            wide /= (
-                torch.randn(len(wide), DEGREES, generator=source)
-                .to(noise)
-                .square()
-                .mean(1, keepdim=True)
-                .sqrt()
-            )
+            wide /= torch.randn(len(wide), DEGREES, generator=source).to(noise).square().mean(1, keepdim=True).sqrt()
             yield noise
 
     def offsets(self) -> Iterator[tuple[slice, Tensor]]:

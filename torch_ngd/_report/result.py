@@ -19,7 +19,7 @@ from .._core.seeding import generator
 from .._core.start import dense_start
 from . import diagnosis
 from .diagnosis import Diagnosis
-from .importance import Density, Pool, Smoother, affordable, import_arviz, resample, smooth_with_arviz
+from .importance import Density, Pool, affordable, import_arviz, resample, smooth_with_arviz
 from .summary import Statistics, Summary, check_quantiles, monotone_statistics
 
 
@@ -48,12 +48,7 @@ class Record:
         dtype, verdict = getattr(torch, packed["dtype"]), packed["diagnosis"]
         gaussian = storage.unpack_gaussian(packed["gaussian"], template)
         return cls(
-            gaussian,
-            packed["losses"],
-            packed["problem"],
-            packed["seed"],
-            dtype,
-            verdict and Diagnosis(**verdict),
+            gaussian, packed["losses"], packed["problem"], packed["seed"], dtype, verdict and Diagnosis(**verdict)
         )
 
 
@@ -61,7 +56,6 @@ class Result(ABC):
     """A fitted Gaussian posterior."""
 
     _kind: ClassVar[str]
-    _smooth: ClassVar[Smoother] = staticmethod(smooth_with_arviz)
     _remedy: ClassVar[str] = "reparameterise the model, or run NUTS from this fit"
     _reconnect: ClassVar[str] = "Use a full-batch fit in one process, before saving it."
 
@@ -106,7 +100,7 @@ class Result(ABC):
         if self._density is None:
             return Diagnosis(False, f"Not diagnosed: that {self._lacks_density()}", conclusive=False)
         count = draws or affordable(diagnosis.DRAWS, self._gaussian.precision.dim)
-        pool = Pool(self._gaussian, self._density, type(self)._smooth, count, self._record.seed)
+        pool = Pool(self._gaussian, self._density, self._smooth, count, self._record.seed)
         verdict = diagnosis.judge(pool, self.converged, self._remedy)
         if draws is None:
             self._diagnosis = verdict
@@ -122,16 +116,12 @@ class Result(ABC):
         status = f"Converged in {self.steps} steps." if self.converged else f"NOT converged: {self.problem}."
         return Summary(typed, f"{status}\n{self._verdict()}")
 
-    def to_arviz(
-        self, draws: int = 1000, chains: int = 4, importance: bool = False, *, seed: int | None = None
-    ) -> Any:
+    def to_arviz(self, draws: int = 1000, chains: int = 4, importance: bool = False, *, seed: int | None = None) -> Any:
         """An `arviz.InferenceData`. The draws are independent, so its R̂ and ESS say nothing about the fit."""
         check_count("draws", draws)
         check_count("chains", chains)
         samples = self._named_draws(draws * chains, importance, seed)
-        posterior = {
-            name: value.unflatten(0, (chains, draws)).cpu().numpy() for name, value in samples.items()
-        }
+        posterior = {name: value.unflatten(0, (chains, draws)).cpu().numpy() for name, value in samples.items()}
         return import_arviz().from_dict(posterior=posterior, attrs={"inference_library": "torch-ngd"})
 
     def save(self, path: storage.PathLike) -> None:
@@ -156,6 +146,9 @@ class Result(ABC):
         unknowns = self._gaussian.precision.dim
         return f"{type(self).__name__}(unknowns={unknowns}, converged={self.converged}, steps={self.steps})"
 
+    def _smooth(self, log_ratios: Tensor) -> tuple[Tensor, float]:
+        return smooth_with_arviz(log_ratios)
+
     def _verdict(self) -> str:
         try:
             return str(self.diagnose())
@@ -163,7 +156,7 @@ class Result(ABC):
             return f"Not diagnosed. {error}"
 
     def _lacks_density(self) -> str:
-        return f"needs the model on the whole data set, which a loaded, minibatch or sharded result lacks. {self._reconnect}"
+        return f"needs the model on all the data, which a loaded, minibatch or sharded result lacks. {self._reconnect}"
 
     def _needs_density(self) -> Density:
         if self._density is None:
@@ -177,13 +170,11 @@ class Result(ABC):
             check_count("seed", seed, least=0)
         source = None if seed is None else generator(seed)
         if importance:
-            return iter([resample(self._gaussian, self._needs_density(), type(self)._smooth, count, source)])
+            return iter([resample(self._gaussian, self._needs_density(), self._smooth, count, source)])
         return self._gaussian.draws(count, source)
 
     def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
-        return join(
-            self._split(points.to(self._record.dtype)) for points in self._draw(count, importance, seed)
-        )
+        return join(self._split(points.to(self._record.dtype)) for points in self._draw(count, importance, seed))
 
     def _statistics(self, levels: Tensor) -> dict[str, Statistics]:
         locs, sds = self._split(self._gaussian.loc), self._split(self._gaussian.precision.sd)

@@ -26,18 +26,14 @@ def _columns(mean: Tensor, sd: Tensor, levels: Tensor, quantiles: Tensor) -> Sta
     return {"mean": mean, "sd": sd, **dict(zip(labels, quantiles, strict=True))}
 
 
-def monotone_quantiles(
-    transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor
-) -> Tensor:
+def monotone_quantiles(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor) -> Tensor:
     """Exact quantiles of an elementwise, monotone function of a Gaussian."""
     rising = transform(loc + sd) >= transform(loc - sd)
     signed = torch.where(rising, sd, -sd)
     return torch.stack([transform(loc + score * signed) for score in torch.special.ndtri(levels).tolist()])
 
 
-def monotone_statistics(
-    transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor
-) -> Statistics:
+def monotone_statistics(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor) -> Statistics:
     """Statistics of an elementwise, monotone function of a Gaussian, free of sampling noise."""
     rule, centre = gauss_hermite(1, 33), transform(loc)
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
@@ -87,10 +83,7 @@ class Summary(Mapping[str, Statistics]):
             if (hidden := columns["mean"].numel() - per_name) > 0:
                 rows.append([f"… {hidden:,} more", *[""] * len(columns)])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-            for row in rows
-        ]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
         return "\n".join([*lines, "", self.verdict])
 
 

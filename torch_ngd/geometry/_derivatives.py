@@ -48,9 +48,7 @@ def objective_gradient(
     loc, precision, covariance = checked(loc, precision, parameterization)
     size = loc.shape[-1]
     if expected_gradient.shape[-1:] != (size,) or expected_hessian.shape[-2:] != (size, size):
-        raise ValueError(
-            f"expected_gradient and expected_hessian must end in shapes ({size},) and ({size}, {size})."
-        )
+        raise ValueError(f"expected_gradient and expected_hessian must end in shapes ({size},) and ({size}, {size}).")
     vector, matrix = expected_gradient, 0.5 * (expected_hessian - precision)
     if parameterization != "canonical":
         matrix = -covariance @ matrix @ covariance

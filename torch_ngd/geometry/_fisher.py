@@ -35,15 +35,11 @@ def _checked_explicit(loc: Tensor, precision: Tensor, parameterization: str) -> 
     loc, precision, covariance = checked(loc, precision, parameterization)
     size = loc.shape[-1]
     elements = math.prod(loc.shape[:-1]) * (size + size * size) ** 2
-    check_fits(
-        elements, f"The explicit Fisher matrix for D = {size}", "Use natural_gradient, which is matrix-free."
-    )
+    check_fits(elements, f"The explicit Fisher matrix for D = {size}", "Use natural_gradient, which is matrix-free.")
     return loc, precision, covariance
 
 
-def fisher(
-    loc: Tensor, precision: Tensor, parameterization: str = "hybrid", symmetric: bool = True
-) -> Tensor:
+def fisher(loc: Tensor, precision: Tensor, parameterization: str = "hybrid", symmetric: bool = True) -> Tensor:
     """The Fisher information matrix of N(loc, precision⁻¹). It has O(D⁴) entries."""
     loc, precision, covariance = _checked_explicit(loc, precision, parameterization)
     if parameterization == "canonical":
@@ -51,14 +47,10 @@ def fisher(
     if parameterization == "hybrid":
         return _assemble(precision, None, 0.5 * _kron(covariance, covariance), symmetric, average=False)
     cross = -_kron(loc[..., None, :], covariance)
-    return _assemble(
-        covariance, cross, _kron(0.5 * covariance + outer(loc, loc), covariance), symmetric, average=False
-    )
+    return _assemble(covariance, cross, _kron(0.5 * covariance + outer(loc, loc), covariance), symmetric, average=False)
 
 
-def fisher_inverse(
-    loc: Tensor, precision: Tensor, parameterization: str = "hybrid", symmetric: bool = True
-) -> Tensor:
+def fisher_inverse(loc: Tensor, precision: Tensor, parameterization: str = "hybrid", symmetric: bool = True) -> Tensor:
     """The inverse of `fisher`, in closed form."""
     loc, precision, covariance = _checked_explicit(loc, precision, parameterization)
     if parameterization == "canonical":
@@ -86,7 +78,5 @@ def natural_gradient(
         side = covariance if parameterization == "canonical" else precision
         return stack(times(covariance, vector), 2 * side @ matrix @ side, symmetric)
     coupling = outer(vector, loc)
-    change = (
-        2 * precision @ (matrix + (0.5 * (coupling + coupling.mT) if symmetric else coupling)) @ precision
-    )
+    change = 2 * precision @ (matrix + (0.5 * (coupling + coupling.mT) if symmetric else coupling)) @ precision
     return stack(times(precision, vector) + times(change, loc), change, symmetric)

@@ -14,16 +14,12 @@ MAX_ELEMENTS = 2**27
 
 def check_fits(elements: int, what: str, remedy: str) -> None:
     if elements > MAX_ELEMENTS:
-        raise ValueError(
-            f"{what} would take {elements:,} elements, above the limit of {MAX_ELEMENTS:,}. {remedy}"
-        )
+        raise ValueError(f"{what} would take {elements:,} elements, above the limit of {MAX_ELEMENTS:,}. {remedy}")
 
 
 def square_size(matrix: Tensor, name: str = "matrix") -> int:
     if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        raise ValueError(
-            f"{name} must be square in its last two dimensions, not of shape {tuple(matrix.shape)}."
-        )
+        raise ValueError(f"{name} must be square in its last two dimensions, not of shape {tuple(matrix.shape)}.")
     return matrix.shape[-1]
 
 

@@ -26,22 +26,14 @@ def invert(matrix: Tensor, name: str) -> Tensor:
     return torch.cholesky_inverse(factor)
 
 
-def checked(
-    loc: Tensor, precision: Tensor, parameterization: str = "hybrid"
-) -> tuple[Tensor, Tensor, Tensor]:
+def checked(loc: Tensor, precision: Tensor, parameterization: str = "hybrid") -> tuple[Tensor, Tensor, Tensor]:
     """μ, P and Σ, broadcast to one batch shape."""
     check_choice("parameterization", parameterization, PARAMETERIZATIONS)
     covariance, size = invert(precision, "precision"), precision.shape[-1]
     if loc.shape[-1:] != (size,) or not bool(loc.isfinite().all()):
-        raise ValueError(
-            f"loc must be finite and of shape (..., {size}) to match precision, not {tuple(loc.shape)}."
-        )
+        raise ValueError(f"loc must be finite and of shape (..., {size}) to match precision, not {tuple(loc.shape)}.")
     batch = torch.broadcast_shapes(loc.shape[:-1], precision.shape[:-2])
-    return (
-        loc.to(precision).expand(*batch, size),
-        precision.expand(*batch, -1, -1),
-        covariance.expand(*batch, -1, -1),
-    )
+    return (loc.to(precision).expand(*batch, size), precision.expand(*batch, -1, -1), covariance.expand(*batch, -1, -1))
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -68,9 +60,7 @@ def unstack(flat: Tensor, symmetric: bool, name: str, size: int | None = None) -
     return flat[..., :size], (matf if symmetric else mat)(flat[..., size:])
 
 
-def to_parameters(
-    loc: Tensor, precision: Tensor, parameterization: str = "hybrid", symmetric: bool = True
-) -> Tensor:
+def to_parameters(loc: Tensor, precision: Tensor, parameterization: str = "hybrid", symmetric: bool = True) -> Tensor:
     """The flat parameters of N(loc, precision⁻¹)."""
     loc, precision, covariance = checked(loc, precision, parameterization)
     vector = times(precision, loc) if parameterization == "natural" else loc

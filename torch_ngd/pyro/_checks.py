@@ -117,7 +117,7 @@ def invalid_parameter(site: Message) -> str | None:
         return None
     while fn is not None and vars(fn).get("_validate_args") is not False:
         for name, constraint in _constraints(fn).items():
-            value = vars(fn).get(name)
+            value: Any = vars(fn).get(name)
             checkable = isinstance(value, Tensor) and not constraints.is_dependent(constraint)
             if checkable and not bool(constraint.check(value).all()):
                 fault = "holds NaN" if bool(value.isnan().any()) else f"is not {_short(constraint)}"

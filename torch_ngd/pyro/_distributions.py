@@ -73,9 +73,7 @@ class SparseNormal(TorchDistribution):
         return self.precision.sd.square().to(self.loc).expand(self.shape())
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        noise = torch.randn(
-            self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype, device=self.loc.device
-        )
+        noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype, device=self.loc.device)
         return self.loc + self.precision.colour(noise)
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def _add(first: Tensor, second: Tensor) -> Tensor:
     return total
 
 
-def _joint_size(terms: list[Any], dim: str) -> int:
+def _joint_size(terms: Iterable[Any], dim: str) -> int:
     touching = [term for term in terms if dim in term._pyro_dims]
     sizes = {name: size for term in touching for name, size in zip(term._pyro_dims, term.shape, strict=True)}
     return math.prod(sizes.values())

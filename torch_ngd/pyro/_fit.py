@@ -58,9 +58,7 @@ def fit(
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple of the model's arguments, not {type(args).__name__}: (data,).")
     if not isinstance(kwargs, Mapping | None):
-        raise TypeError(
-            f"kwargs must be a dict of the model's keyword arguments, not {type(kwargs).__name__}."
-        )
+        raise TypeError(f"kwargs must be a dict of the model's keyword arguments, not {type(kwargs).__name__}.")
     settings = Options.parse(options)
     ranks = Ranks(process_group, torch.device("cpu"))
     seed = ranks.gather(resolve_seed(seed))[0]
@@ -79,9 +77,7 @@ def fit(
         advance, state, loop.step_limit(max_steps, noisy or bool(engine.params)), progress, guide._layout.name
     )
     record = Record.of(run, seed, guide._layout.dtype)
-    return PyroResult(record, guide._layout, engine.potential.param_values())._connect(
-        guide, engine.potential
-    )
+    return PyroResult(record, guide._layout, engine.potential.param_values())._connect(guide, engine.potential)
 
 
 def _with_params(engine: Engine, param_optim: PyroOptim) -> Callable[[State], State]:

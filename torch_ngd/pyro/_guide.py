@@ -54,9 +54,7 @@ class AutoPrecisionNormal(AutoContinuous):
                 raise TypeError(f"{name} must be callable, not {type(given).__name__}.")
         check_positive("init_scale", init_scale)
         if not isinstance(sparse, bool):
-            raise ValueError(
-                f"sparse must be True or False, not {sparse!r}. A known pattern goes in pattern=."
-            )
+            raise ValueError(f"sparse must be True or False, not {sparse!r}. A known pattern goes in pattern=.")
         super().__init__(model, init_loc_fn=init_loc_fn)
         # Tuples keep a model that is a module from becoming a submodule.
         self._source = (model, init_loc_fn)
@@ -108,9 +106,7 @@ class AutoPrecisionNormal(AutoContinuous):
     def _gaussian(self) -> Gaussian:
         """The Gaussian that the parameters hold: the published object itself, unless they have changed."""
         if self.prototype_trace is None and self._known is None:
-            raise RuntimeError(
-                "The guide has not seen its model yet. Call it with the model's arguments first."
-            )
+            raise RuntimeError("The guide has not seen its model yet. Call it with the model's arguments first.")
         params = [param.detach() for param in self._parameters.values()]
         if self._known is None or not _parameters.all_equal(params, self._known[1]):
             self._known = _parameters.decode(self._parameters), [param.clone() for param in params]
@@ -177,9 +173,7 @@ class AutoPrecisionNormal(AutoContinuous):
             while batch and len(outer) > max(latent.dim() - 1 - len(batch), 0) and outer[-1] == 1:
                 outer = outer[:-1]
             value = values[name].reshape(outer + site.shape)
-            log_det = (
-                log_dets[name].reshape(outer + batch) if name in log_dets else value.new_zeros(outer + batch)
-            )
+            log_det = log_dets[name].reshape(outer + batch) if name in log_dets else value.new_zeros(outer + batch)
             result[name] = value, log_det
         return result
 

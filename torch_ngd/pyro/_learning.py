@@ -45,9 +45,7 @@ class SelfTuningAdam(torch.optim.Adam):
 
 def checked_optimizer(param_optim: PyroOptim | None, is_noisy: Callable[[], bool]) -> PyroOptim:
     if not isinstance(param_optim, PyroOptim | None):
-        raise TypeError(
-            f"param_optim must be a PyroOptim, such as pyro.optim.Adam({{}}), not {param_optim!r}."
-        )
+        raise TypeError(f"param_optim must be a PyroOptim, such as pyro.optim.Adam({{}}), not {param_optim!r}.")
     return param_optim or PyroOptim(lambda params: SelfTuningAdam(params, is_noisy()), {})
 
 
@@ -65,9 +63,7 @@ def set_gradients(
                     total += slope
     for name, total in totals.items():
         if not bool(ranks.sum(total).isfinite().all()):
-            raise NonFiniteError(
-                f"The gradient of the parameter {name!r} is not finite. Constrain or rescale it."
-            )
+            raise NonFiniteError(f"The gradient of the parameter {name!r} is not finite. Constrain or rescale it.")
     for name, param in params.items():
         param.grad = totals[name]
 

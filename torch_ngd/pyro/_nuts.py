@@ -51,9 +51,7 @@ def run_nuts(
     kernel = NUTS(potential_fn=whitened_potential, **{"adapt_mass_matrix": False, **options})
     with seeded(resolve_seed(seed)):
         start = {"whitened": 0.5 * gaussian.noise(1)[0]}
-        mcmc = _SiteMCMC(
-            kernel, num_samples, warmup_steps, initial_params=start, disable_progbar=not progress
-        )
+        mcmc = _SiteMCMC(kernel, num_samples, warmup_steps, initial_params=start, disable_progbar=not progress)
         mcmc.run()
     mcmc.decode(potential, gaussian, names)
     return mcmc

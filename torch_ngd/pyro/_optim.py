@@ -70,15 +70,11 @@ class PyroNGD(PyroOptim):
     @property
     def converged(self) -> bool:
         """Whether further steps on the same data would leave the Gaussian as it is."""
-        return len(self._tracked) == len(self._guides) and all(
-            t.state.converged for t in self._tracked.values()
-        )
+        return len(self._tracked) == len(self._guides) and all(t.state.converged for t in self._tracked.values())
 
     def _is_noisy(self) -> bool:
         # Beside other guides, the gradients are SVI's own, from a single draw.
-        return any(
-            engine.options.stochastic or engine.potential.program.given for engine in self._engines.values()
-        )
+        return any(engine.options.stochastic or engine.potential.program.given for engine in self._engines.values())
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         params = list(params)
@@ -94,17 +90,13 @@ class PyroNGD(PyroOptim):
         passed = set(map(id, params))
         for guide in self._guides:
             if id(guide._parameters.get("loc")) not in passed:
-                raise ValueError(
-                    "SVI did not run the guide that PyroNGD was given. Pass the same guide to both."
-                )
+                raise ValueError("SVI did not run the guide that PyroNGD was given. Pass the same guide to both.")
         own = {id(param) for guide in self._guides for param in guide.parameters()}
         others = [param for param in params if id(param) not in own]
         alone = poutine.unwrap(svi.guide) is self._guides[0]
         for index, guide in enumerate(self._guides):
             tracked = self._current(index, guide)
-            given, noisy = (
-                ({}, False) if alone else self._other_guides(svi, args, kwargs, guide, tracked.state)
-            )
+            given, noisy = ({}, False) if alone else self._other_guides(svi, args, kwargs, guide, tracked.state)
             program = Program(svi.model, args, kwargs, given, _uniform(guide._scale))
             engine = self._engine(index, guide, program)
             state = engine.prepare(tracked.state, program, noisy)
@@ -175,10 +167,7 @@ class PyroNGD(PyroOptim):
 
     def get_state(self) -> dict[str, Any]:
         guides = {
-            index: {
-                "sites": self._signatures.get(index) or self._guides[index]._layout.signature(),
-                **tracked.pack(),
-            }
+            index: {"sites": self._signatures.get(index) or self._guides[index]._layout.signature(), **tracked.pack()}
             for index, tracked in self._tracked.items()
         }
         waiting = self._param_optim._state_waiting_to_be_consumed
@@ -222,9 +211,7 @@ def _check_sites(saved: Any, guide: AutoPrecisionNormal) -> None:
 
 def _uniform(scale: float | Tensor) -> float:
     if isinstance(scale, Tensor) and scale.numel() > 1:
-        raise ValueError(
-            "poutine.scale around the guide must be one number. Scale the model's sites instead."
-        )
+        raise ValueError("poutine.scale around the guide must be one number. Scale the model's sites instead.")
     return float(scale)
 
 
@@ -237,9 +224,7 @@ def _calling_svi() -> tuple[SVI, Any, Any]:
         raise RuntimeError("PyroNGD must be called by SVI.step, which holds the model and the data.")
     svi = frame.f_locals["self"]
     loss = getattr(svi.loss, "__self__", None)
-    if not isinstance(loss, Trace_ELBO | TraceEnum_ELBO | TraceGraph_ELBO) or isinstance(
-        loss, TraceTailAdaptive_ELBO
-    ):
+    if not isinstance(loss, Trace_ELBO | TraceEnum_ELBO | TraceGraph_ELBO) or isinstance(loss, TraceTailAdaptive_ELBO):
         raise ValueError(
             "PyroNGD maximises the ELBO, and would ignore this loss. Use Trace_ELBO or TraceEnum_ELBO, and "
             "put extra terms in the model with pyro.factor."

@@ -60,8 +60,7 @@ def template(packed: Mapping[str, Any]) -> Gaussian:
 
 def all_equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
     return len(first) == len(second) and all(
-        one.device == other.device and torch.equal(one, other)
-        for one, other in zip(first, second, strict=True)
+        one.device == other.device and torch.equal(one, other) for one, other in zip(first, second, strict=True)
     )
 
 

@@ -75,11 +75,7 @@ class ModelPotential(Potential):
     def _batch(self, plate: str, size: int, count: int) -> Tensor:
         # Shuffled passes cancel most of the noise that independent batches would leave.
         sweep, position = divmod(self.step, size // count)
-        if (
-            plate not in self._orders
-            or self._orders[plate][0] != sweep
-            or len(self._orders[plate][1]) != size
-        ):
+        if plate not in self._orders or self._orders[plate][0] != sweep or len(self._orders[plate][1]) != size:
             source = generator(self.base_seed, sweep, *plate.encode())
             self._orders[plate] = sweep, torch.randperm(size, generator=source)
         return self._orders[plate][1][position * count : (position + 1) * count]
@@ -125,9 +121,7 @@ class ModelPotential(Potential):
     def _total(self, run: Execution, terms: dict[str, Tensor] | None = None) -> Tensor:
         terms = self._terms(run) if terms is None else terms
         share, scale = 1 / self.ranks.size, self.program.scale
-        weighted = [
-            (term, (share if name in self.survey.shared else 1) / scale) for name, term in terms.items()
-        ]
+        weighted = [(term, (share if name in self.survey.shared else 1) / scale) for name, term in terms.items()]
         for name, log_det in run.log_dets.items():
             unused = self.survey.unused.get(name)
             weighted.append((log_det if unused is None else log_det * ~unused, share))
@@ -157,16 +151,12 @@ class ModelPotential(Potential):
             drew = not torch.equal(before, torch.get_rng_state())
         _checks.check_structure(run)
         survey = self.survey
-        if survey.plate_nesting is None and any(
-            is_enumerated(s) and n not in run.given for n, s in run.sites.items()
-        ):
+        if survey.plate_nesting is None and any(is_enumerated(s) and n not in run.given for n, s in run.sites.items()):
             survey.plate_nesting = _batch_dims(run.sites.values())
             return self._inspect(point)
         survey.masked_out = _checks.check_observations(run, self._strict)
         survey.params = {name: _unconstrained(value) for name, value in run.params.items()}
-        survey.derived = {
-            name: site["value"].numel() for name, site in run.sites.items() if self._reportable(site)
-        }
+        survey.derived = {name: site["value"].numel() for name, site in run.sites.items() if self._reportable(site)}
         partial = [plate["fn"] for plate in run.plates if len(plate["value"]) < plate["fn"].size]
         survey.period = max((fn.size // fn.subsample_size for fn in partial if fn.subsample_size), default=0)
         survey.own_batches = any(fn.subsample_size is None for fn in partial)
@@ -191,9 +181,7 @@ class ModelPotential(Potential):
         partly = {name: mask for name, mask in masks.items() if isinstance(mask, Tensor)}
         if not partly:
             return {}
-        moved = (
-            point.detach() + 0.1 * torch.randn(point.shape, generator=generator(0)).to(point)
-        ).requires_grad_()
+        moved = (point.detach() + 0.1 * torch.randn(point.shape, generator=generator(0)).to(point)).requires_grad_()
         density = torch.stack(list(self._terms(self._plain_run(moved)).values())).sum()
         slopes = self.layout.split(torch.autograd.grad(density, moved)[0])
         unused = {}
@@ -210,9 +198,7 @@ class ModelPotential(Potential):
             if name in terms and (isinstance(site["fn"], Unit) or is_derived(site))
         }
         everyone = self.ranks.gather(factors)
-        same = [
-            name for name, value in factors.items() if all(other.get(name) == value for other in everyone)
-        ]
+        same = [name for name, value in factors.items() if all(other.get(name) == value for other in everyone)]
         return frozenset([*self.layout, *same])
 
     def decode(self, points: Tensor, names: Iterable[str]) -> dict[str, Tensor]:
@@ -242,7 +228,7 @@ class ModelPotential(Potential):
         """The constrained values of the model's `pyro.param` sites."""
         store = pyro.get_param_store()
         return {
-            name: (store[name] if name in store else param).detach().clone()
+            name: (param if store.param_name(param) is None else store[name]).detach().clone()
             for name, param in self.survey.params.items()
         }
 
@@ -255,9 +241,7 @@ class ModelPotential(Potential):
         return fault and f"at the fitted mean, {fault}. Constrain it with a link function or a bounded prior"
 
     def explain(self, point: Tensor) -> str:
-        remedy = (
-            "Check the data that reach it for NaN and infinity, and that its parameters are always valid."
-        )
+        remedy = "Check the data that reach it for NaN and infinity, and that its parameters are always valid."
         point = point.detach().to(self.dtype).requires_grad_()
         with torch.enable_grad(), unchecked():
             run = self._plain_run(point)

@@ -21,9 +21,7 @@ from ._execution import Execution, Message, Program, is_enumerated, unchecked
 from ._sites import Layout, Site, describe, same_support
 
 
-def find_latents(
-    program: Program, init_loc_fn: Callable[[Message], Any]
-) -> tuple[poutine.Trace, Layout, Tensor]:
+def find_latents(program: Program, init_loc_fn: Callable[[Message], Any]) -> tuple[poutine.Trace, Layout, Tensor]:
     """The trace of the continuous latent sites, their layout, and the unconstrained starting point."""
 
     def is_ours(site: Message) -> bool:
@@ -36,9 +34,9 @@ def find_latents(
         # Requiring gradients reveals which supports depend on other latents.
         return _initial_value(site, init_loc_fn, program).requires_grad_()
 
-    with poutine.block(), torch.enable_grad(), unchecked(), poutine.trace() as tracer:
-        with poutine.block(expose_fn=is_ours), InitMessenger(initial_value):
-            program()
+    tracer, only_ours = poutine.trace(), poutine.block(expose_fn=is_ours)
+    with poutine.block(), torch.enable_grad(), unchecked(), tracer, only_ours, InitMessenger(initial_value):
+        program()
     trace = tracer.trace
     if not any(site["value"].numel() for site in trace.nodes.values()):
         raise ValueError(
@@ -65,7 +63,7 @@ def _initial_value(site: Message, init_loc_fn: Callable[[Message], Any], program
     if not isinstance(value, Tensor) or (custom and not bool(fn.support.check(value).all())):
         raise ValueError(f"init_loc_fn must give site {site['name']!r} a tensor inside its support.")
     value = value.detach().expand(fn.batch_shape + fn.event_shape).clone()
-    value._pyro_custom_init = custom
+    value._pyro_custom_init = custom  # type: ignore[attr-defined]
     return value
 
 

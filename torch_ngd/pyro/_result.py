@@ -49,7 +49,6 @@ class PyroResult(Result):
 
     _kind = "pyro"
     _reconnect = "Call result.attach(model, args), with any subsampling switched off."
-    _smooth = staticmethod(smooth_with_pyro)
     _remedy = "reparameterise the model (non-centre its hierarchies), or run result.nuts()"
 
     def __init__(self, record: Record, layout: Layout, params: dict[str, Tensor]) -> None:
@@ -67,12 +66,7 @@ class PyroResult(Result):
         # The learned values are pinned, so that a later change to the param store leaves this result alone.
         potential.program = replace(potential.program, params=self.params)
         guide._publish(self._gaussian)
-        self._guide, self._potential, self._derived, self._kept = (
-            guide,
-            potential,
-            potential.survey.derived,
-            {},
-        )
+        self._guide, self._potential, self._derived, self._kept = (guide, potential, potential.survey.derived, {})
         self._density = None if potential.survey.noisy or potential.ranks.size > 1 else potential.values
         return self
 
@@ -80,9 +74,7 @@ class PyroResult(Result):
     def guide(self) -> AutoPrecisionNormal:
         """The fitted guide, for `Predictive`, `NeuTraReparam` or further SVI steps."""
         if self._guide is None:
-            raise ValueError(
-                "A loaded result has no model, and so no guide. Call result.attach(model, args)."
-            )
+            raise ValueError("A loaded result has no model, and so no guide. Call result.attach(model, args).")
         return self._guide
 
     @property
@@ -137,13 +129,9 @@ class PyroResult(Result):
         self._needs_density()
         assert self._potential is not None
         names = self._reported()
-        return run_nuts(
-            self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options
-        )
+        return run_nuts(self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options)
 
-    def attach(
-        self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None
-    ) -> PyroResult:
+    def attach(self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None) -> PyroResult:
         """Connect the result to its model, and return it.
 
         A loaded result needs this for `guide`, `nuts` and importance sampling. A minibatch fit needs it, with
@@ -164,15 +152,16 @@ class PyroResult(Result):
         self._layout, self._diagnosis = guide._layout, None
         return self._connect(guide, potential)
 
+    def _smooth(self, log_ratios: Tensor) -> tuple[Tensor, float]:
+        return smooth_with_pyro(log_ratios)
+
     def _needs_model(self, names: Iterable[str]) -> bool:
         return any(name not in self._layout or self._layout[name].support is None for name in names)
 
     def _reported(self) -> list[str]:
         """The latent sites, and the deterministic ones that are not as large as data."""
         limit = max(100, self._layout.dim)
-        return list(
-            self._kept or [*self._layout, *(name for name, size in self._derived.items() if size <= limit)]
-        )
+        return list(self._kept or [*self._layout, *(name for name, size in self._derived.items() if size <= limit)])
 
     def _split(self, points: Tensor) -> dict[str, Tensor]:
         return self._layout.split(points)

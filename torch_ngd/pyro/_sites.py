@@ -126,7 +126,7 @@ class Layout(Mapping[str, Site]):
     def name(self, index: int) -> str:
         for site in self._sites.values():
             if index < site.size:
-                return f"site '{element_name(site.name, np.unravel_index(index, site.free_shape))}'"
+                return f"site '{element_name(site.name, [*map(int, np.unravel_index(index, site.free_shape))])}'"
             index -= site.size
         raise IndexError(index)
 

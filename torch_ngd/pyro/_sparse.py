@@ -30,9 +30,7 @@ class SparsePath:
 
     def __init__(self, potential: ModelPotential, options: Options, seed: int, given: Any) -> None:
         if potential.survey.noisy:
-            raise ValueError(
-                "sparse=True needs the whole data set in each step; drop the subsampling or randomness."
-            )
+            raise ValueError("sparse=True needs the whole data set in each step; drop the subsampling or randomness.")
         if (
             options.curvature == "value"
             or options.cubature not in (None, "qmc")
@@ -55,15 +53,11 @@ class SparsePath:
         try:
             if state.steps:
                 # A resumed run keeps its pattern, and with it its exact course.
-                self._objective = SampledObjective(
-                    self.potential, _precision(state).pattern, self.options, self.seed
-                )
+                self._objective = SampledObjective(self.potential, _precision(state).pattern, self.options, self.seed)
                 return state
             dim = gaussian.precision.dim
             entries = (
-                find_entries(self.potential, gaussian, self.seed)
-                if self.given is None
-                else _entries(self.given, dim)
+                find_entries(self.potential, gaussian, self.seed) if self.given is None else _entries(self.given, dim)
             )
             return self._review(self._widen(state, *entries))
         except TooDenseError as error:
@@ -103,9 +97,7 @@ class SparsePath:
             return state
         if self.given is not None:
             first, second = (self.potential.name(int(side[missing[0]])) for side in (rows, columns))
-            raise ValueError(
-                f"pattern lacks the entry that joins {first} and {second}. Add it, or omit pattern."
-            )
+            raise ValueError(f"pattern lacks the entry that joins {first} and {second}. Add it, or omit pattern.")
         return self._widen(state, rows, columns)
 
     def _widen(self, state: State, rows: np.ndarray, columns: np.ndarray) -> State:
@@ -113,14 +105,10 @@ class SparsePath:
         pattern = Pattern(old.dim, np.r_[rows, old.pattern.rows], np.r_[columns, old.pattern.columns])
         pairs = old.dim * (old.dim - 1) // 2
         if len(pattern) - old.dim > DENSE_SHARE * pairs:
-            raise TooDenseError(
-                f"{(len(pattern) - old.dim) / pairs:.0%} of all pairs of its unknowns interact"
-            )
+            raise TooDenseError(f"{(len(pattern) - old.dim) / pairs:.0%} of all pairs of its unknowns interact")
         self._objective = SampledObjective(self.potential, pattern, self.options, self.seed)
         level = min(state.level, self._objective.first_final)
-        return replace(
-            state.forget(), gaussian=Gaussian(state.gaussian.loc, old.on(pattern)), level=level, strikes=0
-        )
+        return replace(state.forget(), gaussian=Gaussian(state.gaussian.loc, old.on(pattern)), level=level, strikes=0)
 
     def _go_dense(self, state: State, reason: str) -> State:
         gaussian, reason = state.gaussian, reason.rstrip(".")
@@ -129,10 +117,7 @@ class SparsePath:
                 f"sparse=True does not suit this model, because {reason}. Its {gaussian.precision.dim:,} unknowns "
                 f"are also above the dense limit of {MAX_DENSE:,}."
             ) from None
-        warn(
-            f"Using a dense precision: sparse=True does not suit this model, because {reason}.",
-            PerformanceWarning,
-        )
+        warn(f"Using a dense precision: sparse=True does not suit this model, because {reason}.", PerformanceWarning)
         start = dense_start(gaussian.loc, _precision(state).conditional_sd.clamp(max=1.0))
         return State(start, steps=state.steps, loss=state.loss)
 
@@ -145,9 +130,7 @@ def _precision(state: State) -> SparsePrecision:
 def _entries(pattern: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
     if tuple(getattr(pattern, "shape", ())) != (dim, dim):
         found = getattr(pattern, "shape", type(pattern).__name__)
-        raise ValueError(
-            f"pattern must be a {dim} × {dim} matrix, a row for each unconstrained unknown, not {found}."
-        )
+        raise ValueError(f"pattern must be a {dim} × {dim} matrix, a row for each unconstrained unknown, not {found}.")
     if isinstance(pattern, Tensor):
         rows, columns = pattern.detach().cpu().to_sparse(layout=torch.sparse_coo).coalesce().indices().numpy()
         return rows, columns

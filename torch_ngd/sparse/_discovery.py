@@ -30,9 +30,7 @@ def discover(product: Product, size: int) -> tuple[Array, Array]:
             return search.finish(active)
         active = search.bisect(active, limit)
     if len(active):
-        raise TooDenseError(
-            f"{len(active):,} of its {size:,} unknowns each interact with over {ROW_LIMITS[-1]} others"
-        )
+        raise TooDenseError(f"{len(active):,} of its {size:,} unknowns each interact with over {ROW_LIMITS[-1]} others")
     return search.finish(active)
 
 

@@ -117,8 +117,7 @@ class Family:
             ]
         if self.vectorised and self.differentiable:
             warn(
-                f"{self.name} cannot be vectorised, so it runs in a slow loop. The cause: {reason}",
-                PerformanceWarning,
+                f"{self.name} cannot be vectorised, so it runs in a slow loop. The cause: {reason}", PerformanceWarning
             )
         self.vectorised = False
         return torch.stack(outputs)
@@ -127,17 +126,13 @@ class Family:
         return [part.detach().requires_grad_(gradient) for part in points.to(self.dtype).split(self.dims)]
 
     def _potential(self, outputs: Tensor) -> Tensor:
-        return (
-            outputs.square() @ outputs.new_full((self.outputs,), 0.5) if self.is_residual else outputs[..., 0]
-        )
+        return outputs.square() @ outputs.new_full((self.outputs,), 0.5) if self.is_residual else outputs[..., 0]
 
     def values(self, points: Tensor, rows: slice) -> Tensor:
         """φ, in shape (point, factor)."""
         return self._potential(self._run(self._parts(points, False), rows))
 
-    def _pull_back(
-        self, points: Tensor, rows: slice, direction: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
+    def _pull_back(self, points: Tensor, rows: slice, direction: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             parts = self._parts(points, True)
             outputs = self._run(parts, rows)
@@ -146,17 +141,13 @@ class Family:
 
     def gradients(self, points: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """φ, and ∇φ in the shape of the points."""
-        outputs, slopes = self._pull_back(
-            points, rows, (lambda r: r) if self.is_residual else torch.ones_like
-        )
+        outputs, slopes = self._pull_back(points, rows, (lambda r: r) if self.is_residual else torch.ones_like)
         return self._potential(outputs), slopes
 
     def jacobians(self, means: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """The residuals (output, factor) and their Jacobians (coordinate, output, factor), in one pass."""
         copies = means[:, None].expand(-1, self.outputs, -1)
-        outputs, slopes = self._pull_back(
-            copies, rows, lambda r: torch.eye(self.outputs).to(r)[:, None].expand_as(r)
-        )
+        outputs, slopes = self._pull_back(copies, rows, lambda r: torch.eye(self.outputs).to(r)[:, None].expand_as(r))
         return outputs[0].T, slopes
 
     def hessians(self, points: Tensor, rows: slice, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

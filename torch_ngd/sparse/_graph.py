@@ -44,11 +44,9 @@ class FactorGraph:
                 f"{tuple(init.shape)}. For scalars use init[:, None]."
             )
         if not bool(init.isfinite().all()):
-            raise ValueError(
-                f"init of {name}[{int((~init.isfinite()).nonzero()[0, 0])}] holds NaN or infinity."
-            )
+            raise ValueError(f"init of {name}[{int((~init.isfinite()).nonzero()[0, 0])}] holds NaN or infinity.")
         offset = sum(other.numel() for other in self._inits.values())
-        self._variables[name], self._inits[name] = Variables(name, *init.shape, offset), init
+        self._variables[name], self._inits[name] = Variables(name, len(init), init.shape[1], offset), init
         return self._variables[name]
 
     def add_factors(
@@ -79,37 +77,22 @@ class FactorGraph:
         self._add(residual, variables, data, name, is_residual=True)
 
     def _add(
-        self,
-        function: Any,
-        variables: Sequence[Any],
-        data: Sequence[Any],
-        name: str | None,
-        is_residual: bool,
+        self, function: Any, variables: Sequence[Any], data: Sequence[Any], name: str | None, is_residual: bool
     ) -> None:
         if not callable(function):
-            raise TypeError(
-                f"The first argument must be the factor's function, not {type(function).__name__}."
-            )
+            raise TypeError(f"The first argument must be the factor's function, not {type(function).__name__}.")
         label = f"family {len(self._families)} ({name or getattr(function, '__name__', 'unnamed')!r})"
         selections = [item[:] if isinstance(item, Variables) else item for item in variables]
         if not selections or not all(isinstance(item, Selection) for item in selections):
-            raise TypeError(
-                f"{label} needs variables, such as pose[i], after its function. Tensors go in data=."
-            )
+            raise TypeError(f"{label} needs variables, such as pose[i], after its function. Tensors go in data=.")
         if any(self._variables.get(item.variables.name) is not item.variables for item in selections):
-            raise ValueError(
-                f"{label} uses variables of another graph. Create them with this graph's variables()."
-            )
+            raise ValueError(f"{label} uses variables of another graph. Create them with this graph's variables().")
         if not isinstance(data, tuple | list):
             raise TypeError(f"data of {label} must be a tuple of tensors: data=(z,).")
         inits = [self._inits[item.variables.name] for item in selections]
-        family = Family(
-            label, function, selections, [as_data(item, inits[0].device) for item in data], is_residual
-        )
+        family = Family(label, function, selections, [as_data(item, inits[0].device) for item in data], is_residual)
         if family.count:
-            family.survey(
-                torch.cat([init[item.indices.flat[0]] for init, item in zip(inits, selections, strict=True)])
-            )
+            family.survey(torch.cat([init[item.indices.flat[0]] for init, item in zip(inits, selections, strict=True)]))
             self._families.append(family)
 
     def fit(
@@ -147,12 +130,8 @@ class FactorGraph:
         loc = as_working(init)
         objective = GraphObjective(dict(self._variables), self._families, settings, loc, init_scale, max_fill)
         state = self._start(loc, init_scale, objective, warm_start)
-        run = loop.run(
-            lambda state: control.step(objective, state, settings), state, limit, progress, objective.name
-        )
-        return GraphResult(
-            Record.of(run, resolve_seed(seed), init.dtype), objective.variables, objective.values
-        )
+        run = loop.run(lambda state: control.step(objective, state, settings), state, limit, progress, objective.name)
+        return GraphResult(Record.of(run, resolve_seed(seed), init.dtype), objective.variables, objective.values)
 
     def _check_all_used(self, size: int) -> None:
         used = np.zeros(size, bool)
@@ -166,17 +145,13 @@ class FactorGraph:
                     "Add a prior or a measurement."
                 )
 
-    def _start(
-        self, loc: Tensor, scale: float, objective: GraphObjective, earlier: GraphResult | None
-    ) -> State:
+    def _start(self, loc: Tensor, scale: float, objective: GraphObjective, earlier: GraphResult | None) -> State:
         pattern = objective.pattern
         precision = SparsePrecision.diagonal(torch.full_like(loc, scale), pattern)
         if earlier is None:
             return State(Gaussian(loc, precision))
         places = self._places_of(earlier)
-        loc[torch.from_numpy(places[places >= 0])] = earlier._gaussian.loc[torch.from_numpy(places >= 0)].to(
-            loc
-        )
+        loc[torch.from_numpy(places[places >= 0])] = earlier._gaussian.loc[torch.from_numpy(places >= 0)].to(loc)
         carried = _carry(earlier._precision, places, pattern, loc)
         if carried is None:
             return State(Gaussian(loc, precision))
@@ -190,9 +165,7 @@ class FactorGraph:
         for name, old in earlier._variables.items():
             if (new := self._variables.get(name)) is not None:
                 if new.dim != old.dim:
-                    raise ValueError(
-                        f"warm_start has {name!r} of dimension {old.dim}, and the graph of {new.dim}."
-                    )
+                    raise ValueError(f"warm_start has {name!r} of dimension {old.dim}, and the graph of {new.dim}.")
                 shared = slice(min(old.count, new.count))
                 places[old[shared].coordinates()] = new[shared].coordinates()
         if places.max() < 0:
@@ -200,9 +173,7 @@ class FactorGraph:
         return places
 
 
-def _carry(
-    old: SparsePrecision, places: np.ndarray, pattern: Pattern, like: Tensor
-) -> SparsePrecision | None:
+def _carry(old: SparsePrecision, places: np.ndarray, pattern: Pattern, like: Tensor) -> SparsePrecision | None:
     """The earlier precision on the new pattern, if the graph has only gained factors."""
     if old.dim != pattern.size or places.min() < 0:
         return None

@@ -26,9 +26,7 @@ class HessianProducts:
         """Each point's Hessian times one direction, or times its own."""
         directions = directions.to(self.points.dtype).expand_as(self.points)
         with torch.enable_grad():
-            product = derivative(
-                self._gradients, self.points, directions, retain_graph=True, create_graph=create_graph
-            )
+            product = derivative(self._gradients, self.points, directions, retain_graph=True, create_graph=create_graph)
             return product.to(self._dtype)
 
 
@@ -44,12 +42,8 @@ def find_kink(potential: Potential, loc: Tensor, offset: Tensor, scale: Tensor) 
     for count in (6, 24, 96, 384):
         mismatch = ends[1] - ends[0]
         nodes, weights = (torch.from_numpy(part).to(loc) for part in np.polynomial.legendre.leggauss(count))
-        for some_nodes, some_weights in zip(
-            nodes.split(potential.chunk), weights.split(potential.chunk), strict=True
-        ):
-            mismatch = mismatch - some_weights @ HessianProducts(
-                potential, loc + some_nodes[:, None] * offset
-            )(offset)
+        for some_nodes, some_weights in zip(nodes.split(potential.chunk), weights.split(potential.chunk), strict=True):
+            mismatch = mismatch - some_weights @ HessianProducts(potential, loc + some_nodes[:, None] * offset)(offset)
         suspects = (mismatch.abs() - noise) * scale > KINK_SIZE
         if not bool(suspects.any()):
             return None
@@ -66,8 +60,6 @@ def as_product(products: HessianProducts) -> Callable[[np.ndarray], np.ndarray]:
     weights = torch.linspace(1, 1.7, len(products.points), dtype=torch.float64)
 
     def product(vector: np.ndarray) -> np.ndarray:
-        return (
-            weights @ products(torch.from_numpy(vector).to(products.points.device)).cpu().double()
-        ).numpy()
+        return (weights @ products(torch.from_numpy(vector).to(products.points.device)).cpu().double()).numpy()
 
     return product

@@ -75,10 +75,7 @@ class Integrator:
             return cubature.make_rule(dim, cubature.ladder(dim, options)[:2][-1], options.cubature, seed=0)
         limit = MAX_RESIDUAL_POINTS if family.is_residual or not family.vectorised else MAX_POINTS
         affordable = 0
-        while (
-            affordable < tier
-            and len(_default_rule(dim, options.curvature, affordable + 1)) * family.count <= limit
-        ):
+        while affordable < tier and len(_default_rule(dim, options.curvature, affordable + 1)) * family.count <= limit:
             affordable += 1
         return _default_rule(dim, options.curvature, affordable)
 
@@ -102,10 +99,7 @@ class Integrator:
 
     def under_marginals(self, loc: Array, covariances: Array, tier: int) -> Iterator[tuple[slice, Block]]:
         for rows in self._chunks(len(self.rule(tier))):
-            yield (
-                rows,
-                self._integrate(rows, tier, self._means(loc, rows), covariances[self.entries[..., rows]]),
-            )
+            yield (rows, self._integrate(rows, tier, self._means(loc, rows), covariances[self.entries[..., rows]]))
 
     def _integrate(self, rows: slice, tier: int, means: Tensor, covariances: Array) -> Block:
         family, reduction, rule = self.family, self.reduction, self.rule(tier)
@@ -128,18 +122,12 @@ class Integrator:
         sums = torch.stack([basis @ slopes[index, : len(rule)] for index in reduction.kept]).numpy()
         whitened = _blocks.symmetrise(_blocks.inner_products(roots, np.ascontiguousarray(sums[:, :-1])))
         derivatives = sums[:, -1], _blocks.unwhiten(_blocks.invert_lower(roots), whitened)
-        return (rule.weights @ values[: len(rule)]).numpy(), *(
-            reduction.lift(*derivatives) if reduced else derivatives
-        )
+        return (rule.weights @ values[: len(rule)]).numpy(), *(reduction.lift(*derivatives) if reduced else derivatives)
 
     def _without_stein(self, rows: slice, rule: Rule, points: Tensor, roots: Array) -> Block:
         if self.options.curvature == "hessian":
             values, slopes, hessians = map(_on_cpu, self.family.hessians(points, rows, rule.weights))
-            return (
-                (rule.weights @ values).numpy(),
-                (rule.weights @ slopes).numpy(),
-                hessians.permute(1, 2, 0).numpy(),
-            )
+            return ((rule.weights @ values).numpy(), (rule.weights @ slopes).numpy(), hessians.permute(1, 2, 0).numpy())
         values, inverse = _on_cpu(self.family.values(points, rows)), _blocks.invert_lower(roots)
         value = rule.weights @ values
         white, whitened = np.split((rule.projection @ (values - value)).numpy(), [self.family.size])
@@ -162,11 +150,7 @@ def _on_cpu(tensor: Tensor) -> Tensor:
 def _gauss_newton(family: Family, rows: slice, means: Tensor) -> Block:
     residuals, jacobians = map(to_numpy, family.jacobians(means, rows))
     by_output = _blocks.transposed(jacobians)
-    return (
-        0.5 * (residuals**2).sum(0),
-        (jacobians * residuals).sum(1),
-        _blocks.inner_products(by_output, by_output),
-    )
+    return (0.5 * (residuals**2).sum(0), (jacobians * residuals).sum(1), _blocks.inner_products(by_output, by_output))
 
 
 def _convexified(values: Array, gradients: Array, hessians: Array) -> Block:

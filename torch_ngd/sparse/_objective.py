@@ -22,9 +22,7 @@ from ._variables import Variables, coordinate_name
 
 
 def _graph_pattern(size: int, families: Sequence[Family], max_fill: int) -> Pattern:
-    pairs = [
-        family.coordinates.T[np.array(np.tril_indices(family.size, -1))].reshape(2, -1) for family in families
-    ]
+    pairs = [family.coordinates.T[np.array(np.tril_indices(family.size, -1))].reshape(2, -1) for family in families]
     rows, columns = np.concatenate(pairs, 1)
     return Pattern(size, rows, columns, max_fill)
 
@@ -79,16 +77,12 @@ class GraphObjective(Objective):
                 np.add.at(gradient, integrator.coordinates[:, rows].ravel(), slopes.ravel())
                 entries = np.ascontiguousarray(integrator.entries[..., rows])
                 _blocks.scatter(curvature, entries, np.ascontiguousarray(blocks))
-        return Moments(
-            value, torch.from_numpy(gradient).to(gaussian.loc), torch.from_numpy(curvature).to(gaussian.loc)
-        )
+        return Moments(value, torch.from_numpy(gradient).to(gaussian.loc), torch.from_numpy(curvature).to(gaussian.loc))
 
     def explain(self, gaussian: Gaussian, level: int) -> str:
         with np.errstate(all="ignore"):
             for integrator, rows, parts in self._blocks(gaussian, level):
-                finite = np.stack(
-                    [np.isfinite(part.reshape(-1, part.shape[-1]) ** 2).all(0) for part in parts]
-                )
+                finite = np.stack([np.isfinite(part.reshape(-1, part.shape[-1]) ** 2).all(0) for part in parts])
                 if not finite.all():
                     row = int(finite.all(0).argmin())
                     return (
@@ -118,8 +112,6 @@ class GraphObjective(Objective):
             if self.seeks_mode(level):
                 blocks = integrator.at_mode(loc, self._scale)
             else:
-                blocks = integrator.under_marginals(
-                    loc, precision.covariances, self._tiers[level - self.first_final]
-                )
+                blocks = integrator.under_marginals(loc, precision.covariances, self._tiers[level - self.first_final])
             for rows, block in blocks:
                 yield integrator, rows, block

@@ -26,9 +26,7 @@ class Pattern:
         if len(rows) and not 0 <= min(rows.min(), columns.min()) <= max(rows.max(), columns.max()) < size:
             raise ValueError(f"the pattern has an index outside 0 to {size - 1}")
         everyone = np.arange(size)
-        lower = _csr(
-            size, np.r_[np.maximum(rows, columns), everyone], np.r_[np.minimum(rows, columns), everyone]
-        )
+        lower = _csr(size, np.r_[np.maximum(rows, columns), everyone], np.r_[np.minimum(rows, columns), everyone])
         self.size = size
         self.rows, self.columns = np.repeat(everyone, np.diff(lower.indptr)), lower.indices.astype(np.int64)
         self.diagonal = lower.indptr[1:].astype(np.int64) - 1
@@ -79,11 +77,7 @@ class Pattern:
         self.order, self.factor_starts = order.astype(np.int64), starts.cumsum()
         self.factor_rows = np.empty(fill, np.uint32)
         _ldl.symbolic(*tree, self.factor_starts, self.factor_rows)
-        self.structure = (
-            self.factor_starts,
-            self.factor_rows,
-            _ldl.supernodes(self.factor_starts, self.factor_rows),
-        )
+        self.structure = (self.factor_starts, self.factor_rows, _ldl.supernodes(self.factor_starts, self.factor_rows))
         self.places = _ldl.locate(self.factor_starts, self.factor_rows, rows, columns)
         return True
 

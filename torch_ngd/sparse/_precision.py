@@ -118,9 +118,7 @@ class SparsePrecision(Precision):
         return _Factored(precision)
 
     def scaled(self, factor: float) -> SparsePrecision:
-        return SparsePrecision(
-            self.pattern, self.values / factor**2, self._like, self.pivots / factor**2, True
-        )
+        return SparsePrecision(self.pattern, self.values / factor**2, self._like, self.pivots / factor**2, True)
 
     def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return other.matrix, other.dual, curvature
@@ -128,9 +126,7 @@ class SparsePrecision(Precision):
     def residual(self, gradient: Tensor, curvature: Tensor) -> float:
         # The worst coordinate, since a norm over a million would either never settle or hide a local fault.
         tight = to_numpy(self.conditional_sd)
-        excess = (
-            np.abs(to_numpy(curvature) - self.values) * tight[self.pattern.rows] * tight[self.pattern.columns]
-        )
+        excess = np.abs(to_numpy(curvature) - self.values) * tight[self.pattern.rows] * tight[self.pattern.columns]
         steps = torch.maximum(self.solve(gradient).abs() / self.sd, gradient.abs() * self.conditional_sd)
         # A repaired pivot is a direction that is still widening, however small its entries' excess.
         return max(float(steps.max()), 0.5 * float(excess.max()), float(len(self.repairs) > 0))
@@ -156,19 +152,13 @@ class SparsePrecision(Precision):
     @classmethod
     def from_entries(cls, entries: Tensor, like: Tensor) -> SparsePrecision:
         rows, columns, values = to_numpy(entries)
-        return cls(
-            Pattern(len(like), rows.astype(np.int64), columns.astype(np.int64), ANY_FILL), values.copy(), like
-        )
+        return cls(Pattern(len(like), rows.astype(np.int64), columns.astype(np.int64), ANY_FILL), values.copy(), like)
 
     def pack(self) -> dict[str, Any]:
         pattern = self.pattern
         arrays = pattern.rows, pattern.columns, pattern.order, self.values, self.pivots, self.repairs
         return dict(
-            zip(
-                ("rows", "columns", "order", "values", "pivots", "repairs"),
-                map(torch.from_numpy, arrays),
-                strict=True,
-            )
+            zip(("rows", "columns", "order", "values", "pivots", "repairs"), map(torch.from_numpy, arrays), strict=True)
         )
 
     def unpack(self, packed: dict[str, Any]) -> SparsePrecision:

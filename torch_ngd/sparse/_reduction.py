@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import torch
@@ -37,10 +38,10 @@ class Reduction:
             return cls(size)
         component = np.concatenate([np.arange(dim) for dim in dims])
         pairs, taken = [], set(unused)
-        for first, second in zip(*np.triu_indices(size, 1), strict=True):
+        for first, second in combinations(range(size), 2):
             alike = component[first] == component[second] and not taken & {first, second}
             if alike and _cancels(slopes[first], slopes[second], eps):
-                pairs.append((int(first), int(second)))
+                pairs.append((first, second))
                 taken |= {first, second}
         return cls(size, tuple(unused), tuple(pairs))
 

@@ -54,9 +54,7 @@ class GraphResult(Result):
         """The covariance of the chosen variables, flattened in order: `pose[0]`, `("pose", 0)` or a whole name."""
         if not chosen:
             raise ValueError("Choose some variables, as in joint_covariance(pose[0], pose[-1]).")
-        places = torch.from_numpy(
-            np.concatenate([self._select(item).coordinates().ravel() for item in chosen])
-        )
+        places = torch.from_numpy(np.concatenate([self._select(item).coordinates().ravel() for item in chosen]))
         check_dense_size(len(places), "Choose fewer variables, or use sample().")
         loc, rows = self._gaussian.loc, []
         for chunk in places.split(max(1, CHUNK_ELEMENTS // len(loc))):

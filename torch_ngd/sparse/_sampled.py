@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -54,7 +54,7 @@ def find_entries(potential: Potential, gaussian: Gaussian, seed: int) -> tuple[A
 class SampledObjective(PotentialObjective):
     """Antithetic, stratified draws from the sparse Gaussian, fixed within a level.
 
-    Requires: a φ with a continuous gradient, which `kink` checks, and a complete pattern, which `misses_entries` checks.
+    Requires: a continuous gradient, which `kink` checks, and a complete pattern, which `misses_entries` checks.
     """
 
     def __init__(self, potential: Potential, pattern: Pattern, options: Options, seed: int) -> None:
@@ -88,16 +88,13 @@ class SampledObjective(PotentialObjective):
             sizes = torch.special.ndtri(0.5 + (torch.arange(pairs, dtype=torch.float64) + 0.5) / (2 * pairs))
             shuffled = torch.rand(self.pattern.size, pairs, generator=source).argsort(1).T
             signs = 2 * torch.randint(2, (pairs, self.pattern.size), generator=source, dtype=torch.int8) - 1
-            self._noise = (
-                key,
-                (signs * (sizes / sizes.square().mean().sqrt())[shuffled]).to(like).contiguous(),
-            )
+            self._noise = (key, (signs * (sizes / sizes.square().mean().sqrt())[shuffled]).to(like).contiguous())
         return self._noise[1]
 
-    def nodes(self, gaussian: Gaussian, level: int) -> list[tuple[Tensor, Tensor]]:
+    def nodes(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Tensor, Tensor]]:
         half = self._half(level, gaussian.loc)
         chunks = torch.cat([half, -half]).split(self.potential.chunk)
-        return [(chunk, chunk.new_full((len(chunk),), 0.5 / len(half))) for chunk in chunks]
+        return ((chunk, chunk.new_full((len(chunk),), 0.5 / len(half))) for chunk in chunks)
 
     def _seeds(self, colours: Tensor) -> Tensor:
         return torch.from_numpy(self.colouring.colours).to(colours.device) == colours[:, None]
@@ -127,9 +124,7 @@ class SampledObjective(PotentialObjective):
         central = self.central_hessian(loc)
         extra_value, extra_gradient = self._correction(loc, shortfall, central)
         self._centre = None
-        return Moments(
-            value / count + extra_value, gradient / count + extra_gradient, curvature / count, central
-        )
+        return Moments(value / count + extra_value, gradient / count + extra_gradient, curvature / count, central)
 
     @property
     def chunk(self) -> int:
@@ -189,9 +184,7 @@ class SampledObjective(PotentialObjective):
         hessian = self.pattern.matrix(to_numpy(self._entries(self._compressed(products))))
         direction = gaussian.noise(1, generator(self.seed, key, 3))[0] * precision.conditional_sd
         expected, vector = to_numpy(products(direction).sum(0)), to_numpy(direction)
-        return bool(
-            (np.abs(hessian @ vector - expected) > 1e3 * self.eps * (abs(hessian) @ np.abs(vector))).any()
-        )
+        return bool((np.abs(hessian @ vector - expected) > 1e3 * self.eps * (abs(hessian) @ np.abs(vector))).any())
 
     def audit(self, iterate: Iterate, level: int) -> str | None:
         return self.potential.invalid(iterate.gaussian.loc) if level >= self.first_final else None

@@ -38,16 +38,12 @@ class Variables:
             )
         outside = (indices < -self.count) | (indices >= self.count)
         if outside.any():
-            raise IndexError(
-                f"Index {indices[outside].flat[0]} is out of range for the {self.count} of {self.name!r}."
-            )
+            raise IndexError(f"Index {indices[outside].flat[0]} is out of range for the {self.count} of {self.name!r}.")
         return Selection(self, np.asarray(indices.astype(np.int64) % self.count))
 
     def part(self, flat: Tensor) -> Tensor:
         """These variables' share of flat vectors, in shape (..., count, dim)."""
-        return flat[..., self.offset : self.offset + self.count * self.dim].unflatten(
-            -1, (self.count, self.dim)
-        )
+        return flat[..., self.offset : self.offset + self.count * self.dim].unflatten(-1, (self.count, self.dim))
 
 
 @dataclass(frozen=True, eq=False)
