@@ -27,7 +27,7 @@ def measure(folder, name, steps, with_peers):
         runs.append(timed(lambda seed=seed: fit(model, args, seed=seed, progress=False)))
         step_times.append(peers.adam_step_seconds(model, args, steps=10))
     errors = [
-        max(column) for column in zip(*(reference.errors(r.sample(40_000, seed=0)) for _, r in runs), strict=True)
+        max(column) for column in zip(*(reference.errors(r.sample(200_000, seed=0)) for _, r in runs), strict=True)
     ]
     seconds = statistics.median(seconds for seconds, _ in runs)
     found = {"errors": errors, "torch-ngd": seconds, "Adam steps": seconds / statistics.median(step_times)}

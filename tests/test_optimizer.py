@@ -141,6 +141,18 @@ def test_a_scheduler_sets_the_step():
         close(optimizer.posterior().precision_matrix, precision, 1e-10)
 
 
+def test_a_warm_up_from_zero_takes_small_steps_and_still_converges(problem):
+    net, x, y, exact = problem
+    optimizer = NGD(net.parameters())
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 0 if step < 2 else 1e-6 if step < 50 else 1)
+    start = optimizer.posterior().loc
+    for _ in range(50):
+        optimizer.step(loss_of(net, x, y))
+        scheduler.step()
+    close(optimizer.posterior().loc, start, 0.01)
+    assert posterior_kl(train(optimizer, loss_of(net, x, y)), exact) < 1e-6
+
+
 def test_the_last_layer_trains_beside_adam():
     x = torch.linspace(-2, 2, 60)[:, None]
     y = (2 * x[:, 0]).sin()

@@ -4,7 +4,7 @@ import pyro
 import pytest
 import torch
 from pyro.infer import Predictive
-from pyro.infer.mcmc.util import initialize_model
+from torch.distributions import biject_to
 
 from benchmarks import posteriors
 from benchmarks.posteriors import EIGHT_SCHOOLS, GP_POISSON, NEAR_GAUSSIAN, POSTERIORS
@@ -31,7 +31,7 @@ def test_fit_matches_the_reference_on_ten_seeds(posteriordb, name, dtype):
     reference = posteriors.Reference(posteriordb, name)
     for seed in SEEDS:
         result = fit_model(model, args, seed=seed)
-        mean_error, spread_error = reference.errors(result.sample(40_000))
+        mean_error, spread_error = reference.errors(result.sample(200_000 if name == EIGHT_SCHOOLS else 20_000))
         assert result.converged and mean_error <= limits(name)[0] and spread_error <= limits(name)[1]
 
 
@@ -67,15 +67,19 @@ def test_importance_resampling_improves_the_spread(posteriordb, name):
 def test_other_kinds_of_model_reach_the_best_gaussian(build):
     model = build(torch.float64)
     result = fit_model(model)
-    # Pyro's own potential, so that the peer shares nothing with the package.
-    sites = {name: site["value"].shape for name, site in result.guide.prototype_trace.nodes.items()}
-    centre = pyro.infer.autoguide.init_to_value(values=result.guide.median())
-    potential = initialize_model(model, init_strategy=centre)[1]
+    sites = dict(result.guide.prototype_trace.nodes)
 
     def flat_potential(point):
-        parts = point.split([shape.numel() for shape in sites.values()])
+        """From Pyro's own trace, so that the peer shares nothing with the package."""
+        values, log_det = {}, 0
+        for (name, site), part in zip(
+            sites.items(), point.split([s["value"].numel() for s in sites.values()]), strict=True
+        ):
+            transform, free = biject_to(site["fn"].support), part.view(site["value"].shape)
+            values[name] = transform(free)
+            log_det = log_det + transform.log_abs_det_jacobian(free, values[name]).sum()
         with pyro.validation_enabled(False):
-            return potential({name: part.view(sites[name]) for name, part in zip(sites, parts, strict=True)})
+            return -pyro.poutine.trace(pyro.poutine.condition(model, values)).get_trace().log_prob_sum() - log_det
 
     exact = best_gaussian(flat_potential, result.loc, torch.linalg.cholesky(result.covariance), draws=4096)
     tolerance = 0.25 if build is zoo.horseshoe else 0.06  # There the peer's own draws are too few.

@@ -27,9 +27,9 @@ def poisson_raw(dtype):
 
 
 def logistic_raw(dtype):
-    source, normal, t = _random(1, dtype)
+    _, normal, t = _random(1, dtype)
     x = torch.stack([torch.ones(500, dtype=dtype), 2000 + 10 * normal(500), 0.01 * normal(500), 300 * normal(500)], 1)
-    y = torch.bernoulli((x @ t([-100.0, 0.05, 60.0, 0.003])).sigmoid(), generator=source)
+    y = (torch.special.ndtr(normal(500)) < (x @ t([-100.0, 0.05, 60.0, 0.003])).sigmoid()).to(dtype)
 
     def model():
         pyro.sample("y", dist.Bernoulli(logits=x @ _coefficients("beta", t(100.0), 4)).to_event(1), obs=y)
@@ -81,9 +81,9 @@ def varying_intercepts(dtype):
 
 
 def logistic_hierarchy(dtype):
-    source, normal, t = _random(5, dtype)
+    _, normal, t = _random(5, dtype)
     group = torch.arange(600) % 30
-    y = torch.bernoulli((0.5 + normal(30)[group]).sigmoid(), generator=source)
+    y = (torch.special.ndtr(normal(600)) < (0.5 + normal(30)[group]).sigmoid()).to(dtype)
 
     def model():
         mu = pyro.sample("mu", dist.Normal(t(0.0), 5.0))

@@ -181,7 +181,7 @@ class NGD(torch.optim.Optimizer):
 
     def _rates(self, like: Tensor) -> float | Tensor:
         rates = [float(group["lr"]) for group, block in zip(self.param_groups, self._members, strict=True) if block]
-        if not all(0 <= rate <= 1 for rate in rates):
+        if not all(0 <= rate <= 1 + 1e-9 for rate in rates):
             raise ValueError(f"lr must stay between 0 and 1, but the groups have {rates}. Check the scheduler.")
         if len(set(rates)) == 1:
             return rates[0]

@@ -27,12 +27,15 @@ def thinned(history: Sequence[Secant]) -> tuple[Secant, ...]:
     return (*before, *after)
 
 
-def extrapolate(current: Iterate, history: tuple[Secant, ...]) -> tuple[Origin | None, tuple[Secant, ...]]:
+def extrapolate(
+    current: Iterate, history: tuple[Secant, ...], share: float
+) -> tuple[Origin | None, tuple[Secant, ...]]:
     """Minimise a quadratic model of V along the directions of recent steps. Also return the steps used.
 
     V's gradient in (μ, Σ) is (E[∇φ], ½(E[∇²φ] − P)), so its change over each step gives the model's Hessian.
     The expectations at the minimum are interpolated, at no further cost. This damps oscillating directions
     and speeds up slow ones, such as the scale of a hierarchy. Steps are dropped until the model is convex.
+    The origin lies `share` of the way to the minimum.
     """
     here = Origin.at(current)
     frame = here.frame
@@ -51,7 +54,7 @@ def extrapolate(current: Iterate, history: tuple[Secant, ...]) -> tuple[Origin |
         steps = np.array([[(end is after) - (end is before) for end in ends] for before, after in history], float)
         weights = _minimise(steps @ hessian @ steps.T, steps @ slope)
         if weights is not None:
-            mix = torch.from_numpy(weights @ steps).to(locs)
+            mix = torch.from_numpy(share * weights @ steps).to(locs)
             loc, gradient, matrix, _, curvature = (
                 base + mix @ offset for base, offset in zip(own, offsets, strict=True)
             )

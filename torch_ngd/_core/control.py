@@ -17,7 +17,7 @@ from .errors import ImproperPosteriorError, NonFiniteError
 from .gaussian import Gaussian, Iterate
 from .objective import Objective
 from .options import Options
-from .search import Outcome, bare_step, search
+from .search import Outcome, bare_step, least, search
 from .state import Pace, State
 
 SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
@@ -38,6 +38,8 @@ def step(
     """One step. `lr` overrides the option, and `period` is the steps in a shuffled pass over the data."""
     lr = options.lr if lr is None else lr
     with torch.no_grad():
+        if not bool(torch.as_tensor(lr).any()):
+            return state
         if options.stochastic:
             objective.redraw(state.steps)
             state = _evaluate(objective, replace(state, evaluated=None, level=0), options)
@@ -66,8 +68,8 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
         end, move = start, 0.0
         state = replace(state, pace=Pace(), history=(), idle=state.idle + PATIENCE)
     else:
-        end, move = outcome.trial.iterate, outcome.trial.move / outcome.rate
-        state = _record(objective, state, outcome)
+        end, move = outcome.trial.iterate, outcome.trial.move / max(outcome.rate * least(lr), 1e-300)
+        state = _record(objective, state, outcome, least(lr))
     state = replace(state, loss=end.loss, residual=end.residual, level_steps=state.level_steps + 1)
     if state.problem or (state.converged and end.residual < TOLERABLE):
         return state
@@ -82,16 +84,16 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
     return _judge(objective, replace(state, converged=False), distance, options)
 
 
-def _record(objective: Objective, state: State, outcome: Outcome) -> State:
+def _record(objective: Objective, state: State, outcome: Outcome, lr: float) -> State:
     """Take the step, and note whether it made progress."""
     end = outcome.trial.iterate
     merit = end.moments.value if objective.seeks_mode(state.level) else end.loss
-    idle = 0
+    idle = 0.0
     if end.residual > 0.9 * state.best_residual and merit > state.best_loss - 0.01:
         # Kinks make the sampled gradient jump, so the steps jitter or shrink. Only more points help then.
         jitters = outcome.trial.change > 0 or outcome.rate < 0.1
         can_leave = state.level + 1 < len(objective.sizes) or end.residual < TOLERABLE
-        idle = state.idle + (PATIENCE // 4 if jitters and can_leave else 1)
+        idle = state.idle + lr * (PATIENCE / 4 if jitters and can_leave else 1)
     return replace(
         state,
         gaussian=end.gaussian,

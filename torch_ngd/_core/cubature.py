@@ -163,8 +163,8 @@ def ladder(dim: int, options: Options) -> list[int]:
                 f"dimensions; use at least {fewest}."
             )
         return [options.points]
-    first = 2 * fewest if options.curvature == "value" else fewest + 4
-    sizes = [first, max(128, 4 * fewest)]
+    # Values carry less information than gradients, so they need more points for the same accuracy.
+    sizes = [2 * fewest, max(512, 4 * fewest)] if options.curvature == "value" else [fewest + 4, max(128, 4 * fewest)]
     while sizes[-1] < MAX_POINTS and 2 * sizes[-1] * fewest <= MAX_ELEMENTS:
         sizes.append(4 * sizes[-1])
     return sizes

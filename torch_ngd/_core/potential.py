@@ -159,6 +159,8 @@ class Potential:
 
     def gradients(self, points: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         """φ and ∇φ at each row of one chunk. With `create_graph`, `points` must require gradients."""
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("Fitting needs autograd, which torch.inference_mode() disables. Fit outside it.")
         with torch.enable_grad():
             inputs = points if create_graph else points.detach().to(self.dtype).requires_grad_()
             values = self(inputs)

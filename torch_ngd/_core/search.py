@@ -64,6 +64,10 @@ class Outcome:
     """How much longer acceleration made the step than the natural gradient."""
 
 
+def least(lr: float | Tensor) -> float:
+    return float(lr.min()) if isinstance(lr, Tensor) else lr
+
+
 def attempt(objective: Objective, start: Iterate, gaussian: Gaussian, level: int) -> Trial | None:
     """Evaluate a proposal. None if anything about it is not finite."""
     old, new = start.gaussian.precision, gaussian.precision
@@ -120,13 +124,15 @@ def search(
 ) -> Outcome | None:
     """Try the accelerated update, then ever more careful plain ones. None if none of them lowers V."""
     seeks_mode = objective.seeks_mode(level)
-    origin, history = extrapolate(start, history) if history and not seeks_mode else (None, ())
+    origin, history = extrapolate(start, history, least(lr)) if history and not seeks_mode else (None, ())
     if origin is not None:
         proposal = update(origin, pace.damping * lr, options, max(pace.floor, 0.01))
         trial = None if proposal.repaired else attempt(objective, start, _carried(objective, origin, proposal), level)
         if trial is not None and trial.acceptable:
             kept = _extended(history, start, trial)
-            onward = replace(pace, damping=max(pace.damping, min(0.5, 2 * pace.damping)))
+            onward = replace(
+                pace, damping=max(pace.damping, min(1.0 if trial.end_slope < 0 else 0.5, 2 * pace.damping))
+            )
             return Outcome(trial, onward, kept, pace.damping, min(100.0, trial.move / start.residual))
 
     origin, brief_trials = Origin.at(start), 0
@@ -142,7 +148,7 @@ def search(
             unconstrained = not proposal.repaired and proposal.fall < 0.99 * pace.budget
             slow = trial.iterate.residual > 0.2 * start.residual
             kept = _extended(history, start, trial) if slow and trial.quadratic and unconstrained else ()
-            return Outcome(trial, _after_success(pace, trial, proposal, failures == 0), kept, pace.damping)
+            return Outcome(trial, _after_success(pace, trial, proposal, failures == 0, least(lr)), kept, pace.damping)
         brief_trials += trial is not None and trial.move < 1e-3
         if brief_trials > 1:
             break
@@ -182,7 +188,7 @@ def _extended(history: tuple[Secant, ...], start: Iterate, trial: Trial) -> tupl
     return thinned(history) if len(history) > depth else history
 
 
-def _after_success(pace: Pace, trial: Trial, proposal: Proposal, at_once: bool) -> Pace:
+def _after_success(pace: Pace, trial: Trial, proposal: Proposal, at_once: bool, lr: float) -> Pace:
     steepness = trial.end_slope / trial.start_slope if trial.start_slope < 0 else 0.0
     damping, reach = pace.damping, 1.0
     if steepness < -0.3 and trial.quadratic and pace.reach == 1:
@@ -190,7 +196,13 @@ def _after_success(pace: Pace, trial: Trial, proposal: Proposal, at_once: bool) 
     elif steepness > 0 or not trial.quadratic:
         damping = min(1.0, 2 * damping)
     # Newton's step down exp(−x) leaves exp(−reach) of the slope, where a quadratic leaves none.
-    if at_once and trial.move > 3 and steepness > 0.5 * math.exp(-pace.reach) and proposal.fall < 0.9 * pace.budget:
+    if (
+        at_once
+        and lr == 1
+        and trial.move > 3
+        and steepness > 0.5 * math.exp(-pace.reach)
+        and proposal.fall < 0.9 * pace.budget
+    ):
         reach = min(2 * pace.reach, 4.0)
     floor = max(pace.floor * 0.1, LOWEST_FLOOR) if at_once else pace.floor
     growth = 3 if steepness > 0.3 else 1.5

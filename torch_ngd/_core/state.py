@@ -65,7 +65,7 @@ class State:
     """The most by which acceleration has had to lengthen a step."""
     best_residual: float = float("inf")
     best_loss: float = float("inf")
-    idle: int = 0
+    idle: float = 0.0
     """Grows with each step in which neither the residual nor the loss sets a record."""
     strikes: int = 0
     """Steps in a row at which the Gaussian has looked improper."""

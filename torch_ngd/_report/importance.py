@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +34,8 @@ def import_arviz() -> ModuleType:
 
 
 def smooth_with_arviz(log_ratios: Tensor) -> tuple[Tensor, float]:
-    log_weights, k = import_arviz().psislw(log_ratios.cpu().numpy())
+    with np.errstate(over="ignore"):  # Its fit lets negligible weights overflow to zero.
+        log_weights, k = import_arviz().psislw(log_ratios.cpu().numpy())
     return torch.as_tensor(log_weights).to(log_ratios), float(k)
 
 

@@ -39,7 +39,7 @@ class SparsePrecision(Precision):
         floors = np.full(self.dim, TINY) if floors is None else floors
         added = _ldl.factorise(*pattern.structure, self._factor, floors, forced)
         self.pivots = self._factor[pattern.factor_starts[:-1]]
-        self.was_indefinite = bool((added >= self.pivots).any())
+        self.was_indefinite = bool((self.pivots - added < -floors).any())
         self.repairs = pattern.order[np.flatnonzero(added)]
         """The unknowns whose diagonal entries were raised to make the matrix positive definite."""
         if len(self.repairs):
@@ -128,8 +128,9 @@ class SparsePrecision(Precision):
         tight = to_numpy(self.conditional_sd)
         excess = np.abs(to_numpy(curvature) - self.values) * tight[self.pattern.rows] * tight[self.pattern.columns]
         steps = torch.maximum(self.solve(gradient).abs() / self.sd, gradient.abs() * self.conditional_sd)
-        # A repaired pivot is a direction that is still widening, however small its entries' excess.
-        return max(float(steps.max()), 0.5 * float(excess.max()), float(len(self.repairs) > 0))
+        # A very wide direction hardly shows in the entries, but does in the trace, or as a repaired pivot.
+        trace = abs(float(self.dual @ (curvature - self.matrix))) / self.dim
+        return max(float(steps.max()), 0.5 * float(excess.max()), trace, float(len(self.repairs) > 0))
 
     def unresolved(self, eps: float) -> int | None:
         inflation = (self.sd / self.conditional_sd) ** 2
