@@ -31,7 +31,7 @@ def between(first, second, measured):
 
 @dataclass
 class Plaza:
-    """Range-only localisation (Djugash, Hamner and Roth, 2009)."""
+    """Range-only localisation, with ground truth."""
 
     odometry: torch.Tensor
     dead_reckoning: torch.Tensor
@@ -136,7 +136,7 @@ class PoseGraph:
 
 
 def stereo(trials: int, seed: int = 0) -> tuple[FactorGraph, torch.Tensor, torch.Tensor]:
-    """Independent depths from disparities (Barfoot, Forbes and Yoon, 2020): the graph, truth and data."""
+    """Independent depths from disparities (after Barfoot, Forbes and Yoon): the graph, truth and data."""
     source = torch.Generator().manual_seed(seed)
     scores = torch.nn.init.trunc_normal_(torch.empty(trials, dtype=torch.float64), a=-4, b=4, generator=source)
     depth = 20 + 3 * scores

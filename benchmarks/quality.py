@@ -75,7 +75,7 @@ def hand_over(folder):
 
         def plain(full_mass, model=model, args=args):
             pyro.set_rng_seed(0)
-            kernel = NUTS(model, full_mass=full_mass, init_strategy=peers.default_start)
+            kernel = NUTS(model, full_mass=full_mass, init_strategy=peers.default_start, max_plate_nesting=0)
             mcmc = MCMC(kernel, 500, 300, disable_progbar=True)
             mcmc.run(*args)
             return mcmc

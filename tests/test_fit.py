@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pyro
 import pytest
 import torch
 from scipy.optimize import brentq
@@ -18,6 +19,7 @@ from .helpers import (
     close,
     errors,
     fit,
+    fit_model,
     gaussian_errors,
     kl,
     logistic_potential,
@@ -237,6 +239,18 @@ def test_a_bad_option_is_named(options, named):
 def test_bad_input_gets_a_clear_error(potential, init, error, message):
     with pytest.raises(error, match=message):
         fit(potential, init)
+
+
+def test_a_posterior_narrower_than_the_dtype_resolves_is_reported():
+    with pytest.warns(ConvergenceWarning, match="float64"):
+        result = fit(lambda x: 1e8 * (x - 1e4).square().sum(), torch.tensor([9999.0], dtype=torch.float32))
+    assert not result.converged
+
+
+def test_inference_mode_is_refused():
+    x, model = torch.ones(2), lambda: pyro.sample("x", pyro.distributions.Normal(x, 1.0))
+    with torch.inference_mode(), pytest.raises(RuntimeError, match="inference_mode"):
+        fit_model(model)
 
 
 def test_running_out_of_steps_is_reported():

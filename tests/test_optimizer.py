@@ -276,6 +276,20 @@ def test_a_checkpoint_resumes_to_exactly_the_unbroken_result(stochastic, pause):
     assert torch.equal(resumed.loc, unbroken.loc) and torch.equal(resumed.scale_tril, unbroken.scale_tril)
 
 
+def test_saving_and_loading_at_every_step_changes_nothing():
+    def run(reload):
+        x = torch.ones(6, requires_grad=True)
+        optimizer = NGD([x])
+        for _ in range(40):
+            optimizer.step(lambda: (x[0] ** 2 / 18 + (x[1:] ** 2 / x[0].exp() + x[0] + (x[1:] - 1) ** 2) / 2).sum())
+            if reload:
+                state, optimizer = optimizer.state_dict(), NGD([x])
+                optimizer.load_state_dict(state)
+        return optimizer.posterior().scale_tril
+
+    assert torch.equal(run(True), run(False))
+
+
 @pytest.mark.parametrize("damage", ["shapes", "adam", "version", "entry"])
 def test_a_mismatched_checkpoint_changes_nothing(problem, damage):
     net, x, y, _ = problem

@@ -98,6 +98,17 @@ def test_a_model_with_other_latents_is_refused(model, message):
         run_svi(model, AutoPrecisionNormal(linear_model), 1, *linear_data())
 
 
+def test_bounds_that_the_guide_cannot_see_are_refused():
+    guide = AutoGuideList(bounded_model)
+    guide.append(AutoDelta(poutine.block(bounded_model, expose=["top"])))
+    guide.append(AutoPrecisionNormal(poutine.block(bounded_model, hide=["top"])))
+    with pyro.validation_enabled(False), pytest.raises(ValueError, match="bounds of site 'x'"):
+        run_svi(bounded_model, guide, 1)
+    guide = AutoPrecisionNormal(bounded_model)
+    assert run_svi(bounded_model, guide, 30).converged
+    close(guide.loc, fit_model(bounded_model).loc, 0.03)
+
+
 def test_misuse_gets_a_clear_error():
     data, guide = linear_data(), AutoPrecisionNormal(linear_model)
     for action, message in [

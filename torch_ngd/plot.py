@@ -30,7 +30,7 @@ def convergence(result: Result, ax: Axes | None = None, **style: Any) -> Axes:
     ax.plot(np.arange(1, len(losses) + 1), np.abs(losses - losses[-1]), **{"marker": ".", **style})
     ax.set_yscale("symlog", linthresh=0.01)
     ax.locator_params("x", integer=True)
-    ax.set(xlabel="step", ylabel="distance from the final loss (nats)")
+    ax.set(xlabel="step", ylabel="|loss − final loss|")
     return ax
 
 

@@ -164,6 +164,12 @@ def _judge(objective: Objective, state: State, distance: float, options: Options
             f"{objective.name(worst)}. The posterior may be improper, have a hard boundary or a jump there, or be "
             "too narrow for the dtype: add a prior, transform the unknown, or use float64"
         )
+    coarsest, index = (end.gaussian.loc.abs() * objective.eps / end.gaussian.precision.sd).max(0)
+    if float(coarsest) > 1:
+        problem = (
+            f"the sd of {objective.name(int(index))} is below the rounding error of its mean. Subtract an offset "
+            "from it, or use float64"
+        )
     if problem is None and error > leniency * TOLERABLE:
         problem = (
             f"the answer is still uncertain by {error:.2g} sd at {objective.sizes[level]:,} points, the most "

@@ -53,7 +53,7 @@ def from_hessians(potential: Potential, loc: Tensor, precision: DensePrecision, 
             parts = precision.split(precision.whiten(mean))
             for index, (part, block) in enumerate(zip(parts, blocks, strict=True)):
                 for row, entry in zip(block.detach().unbind(), part.unbind(), strict=True):
-                    second = derivative(entry, points, torch.ones_like(entry), retain_graph=True).sum(0)
+                    second = derivative(entry, points, retain_graph=True).sum(0)
                     row += precision.split(second)[index] @ precision.roots[index]
         value, gradient = value + float(weights @ phi), gradient + mean.detach()
         values.append(phi)

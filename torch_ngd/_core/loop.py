@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .errors import ConvergenceWarning, warn
 from .options import check_count
@@ -25,9 +25,10 @@ class Run:
     problem: str | None
 
 
-def step_limit(max_steps: int | None, slow: bool = False) -> int:
+def step_limit(max_steps: int | None, slow: bool = False, period: int = 0) -> int:
+    """The given limit, or a default that allows at least twenty passes of `period` batches."""
     if max_steps is None:
-        return MAX_SLOW_STEPS if slow else MAX_STEPS
+        return max(MAX_SLOW_STEPS, 20 * period) if slow else MAX_STEPS
     check_count("max_steps", max_steps)
     return max_steps
 

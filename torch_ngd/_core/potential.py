@@ -164,12 +164,15 @@ class Potential:
         with torch.enable_grad():
             inputs = points if create_graph else points.detach().to(self.dtype).requires_grad_()
             values = self(inputs)
-            gradients = derivative(values, inputs, torch.ones_like(values), create_graph=create_graph)
+            gradients = derivative(values.sum(), inputs, create_graph=create_graph)
         return values.detach(), gradients.to(points.dtype)
 
 
-def derivative(output: Tensor, inputs: Tensor, direction: Tensor, **flags: bool) -> Tensor:
-    """A vector-Jacobian product that is zero, not an error, where the output is constant."""
+def derivative(output: Tensor, inputs: Tensor, direction: Tensor | None = None, **flags: bool) -> Tensor:
+    """A vector-Jacobian product that is zero, not an error, where the output is constant.
+
+    Prefer a scalar output: torch imports SymPy, for half a second, the first time that it sees a direction.
+    """
     if not output.requires_grad:
         return torch.zeros_like(inputs)
     (result,) = torch.autograd.grad(output, inputs, direction, allow_unused=True, **flags)

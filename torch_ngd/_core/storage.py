@@ -9,7 +9,8 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -96,59 +97,48 @@ def unpack_gaussian(packed: dict[str, Any], template: Gaussian) -> Gaussian:
     return Gaussian(_like(packed["loc"], template.loc), template.precision.unpack(packed["precision"]))
 
 
-def _pack_moments(moments: Moments) -> dict[str, Any]:
-    return {
-        "value": moments.value,
-        "gradient": moments.gradient,
-        "curvature": moments.curvature,
-        "central": moments.central,
-        "error": moments.error,
-    }
-
-
-def _unpack_moments(packed: dict[str, Any], gaussian: Gaussian) -> Moments:
-    gradient = _like(packed["gradient"], gaussian.loc)
-    curvature = _like(packed["curvature"], gaussian.precision.matrix)
-    central = None if packed["central"] is None else _like(packed["central"], curvature)
-    return Moments(packed["value"], gradient, curvature, central, packed["error"])
-
-
 def _pack_iterate(iterate: Iterate) -> dict[str, Any]:
-    return {"gaussian": pack_gaussian(iterate.gaussian), "moments": _pack_moments(iterate.moments)}
+    moments = {field.name: getattr(iterate.moments, field.name) for field in fields(Moments)}
+    return {"gaussian": pack_gaussian(iterate.gaussian), **moments}
 
 
 def _unpack_iterate(packed: dict[str, Any], template: Gaussian) -> Iterate:
     gaussian = unpack_gaussian(packed["gaussian"], template)
-    return Iterate(gaussian, _unpack_moments(packed["moments"], gaussian))
+    gradient, curvature = _like(packed["gradient"], gaussian.loc), _like(packed["curvature"], gaussian.precision.matrix)
+    central = None if packed["central"] is None else _like(packed["central"], curvature)
+    return Iterate(gaussian, Moments(packed["value"], gradient, curvature, central, packed["error"]))
 
 
 def pack_state(state: State) -> dict[str, Any]:
+    # Steps share their ends, and acceleration relies on that, so each iterate is stored once and numbered.
+    iterates = {id(end): end for end in chain([state.evaluated], *state.history) if end is not None}
+    numbers = {key: number for number, key in enumerate(iterates)}
     return {
         **{name: getattr(state, name) for name in _PLAIN_FIELDS},
         "gaussian": pack_gaussian(state.gaussian),
-        "moments": state.evaluated and _pack_moments(state.evaluated.moments),
+        "iterates": [_pack_iterate(iterate) for iterate in iterates.values()],
+        "evaluated": numbers.get(id(state.evaluated)),
+        "history": [(numbers[id(start)], numbers[id(end)]) for start, end in state.history],
         "anchor": state.anchor,
         "pace": asdict(state.pace),
         "average": asdict(state.average),
-        "history": [[_pack_iterate(end) for end in secant] for secant in state.history],
     }
 
 
 def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
     """Rebuild a state whose Gaussians have the size, structure and device of `template`."""
-    gaussian = unpack_gaussian(packed["gaussian"], template)
-    history = [(_unpack_iterate(start, template), _unpack_iterate(end, template)) for start, end in packed["history"]]
-    anchor = packed["anchor"]
+    gaussian, anchor = unpack_gaussian(packed["gaussian"], template), packed["anchor"]
+    iterates = [_unpack_iterate(iterate, template) for iterate in packed["iterates"]]
     average: dict[str, Any] = {
         name: value.to(template.loc) if isinstance(value, Tensor) else value
         for name, value in packed["average"].items()
     }
     return State(
         gaussian=gaussian,
-        evaluated=packed["moments"] and Iterate(gaussian, _unpack_moments(packed["moments"], gaussian)),
+        evaluated=None if packed["evaluated"] is None else iterates[packed["evaluated"]],
+        history=tuple((iterates[start], iterates[end]) for start, end in packed["history"]),
         anchor=anchor and (_like(anchor[0], gaussian.loc), _like(anchor[1], gaussian.loc)),
         pace=Pace(**packed["pace"]),
         average=Average(**average),
-        history=tuple(history),
         **{name: packed[name] for name in _PLAIN_FIELDS},
     )

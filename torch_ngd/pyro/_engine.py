@@ -72,6 +72,19 @@ class Engine:
             state = self._build(state)
         return state
 
+    def check_supports(self, point: Tensor) -> None:
+        """Bounds that follow other sites must come out the same in the guide's model as in this one."""
+        program = self.potential.program
+        with torch.no_grad():
+            own = self.guide._values(point[None], program.args, program.kwargs)
+            wanted = self.potential.decode(point[None], own)
+        for name, value in own.items():
+            if not torch.allclose(value, wanted[name]):
+                raise ValueError(
+                    f"The bounds of site {name!r} depend on something that differs between the guide's model and "
+                    "SVI's. Give the guide the same model, and all the sites that the bounds depend on."
+                )
+
     def _build(self, state: State) -> State:
         self._sparse = None
         if not isinstance(state.gaussian.precision, DensePrecision):

@@ -73,9 +73,8 @@ def fit(
     noisy = bool(engine.options.stochastic)
     param_optim = checked_optimizer(param_optim, lambda: noisy)
     advance = _with_params(engine, param_optim) if engine.params else engine.step
-    run = loop.run(
-        advance, state, loop.step_limit(max_steps, noisy or bool(engine.params)), progress, guide._layout.name
-    )
+    limit = loop.step_limit(max_steps, noisy or bool(engine.params), engine.potential.survey.period)
+    run = loop.run(advance, state, limit, progress, guide._layout.name)
     record = Record.of(run, seed, guide._layout.dtype)
     return PyroResult(record, guide._layout, engine.potential.param_values())._connect(guide, engine.potential)
 

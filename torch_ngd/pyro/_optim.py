@@ -100,6 +100,8 @@ class PyroNGD(PyroOptim):
             program = Program(svi.model, args, kwargs, given, _uniform(guide._scale))
             engine = self._engine(index, guide, program)
             state = engine.prepare(tracked.state, program, noisy)
+            if guide._layout.needs_model and state.steps == 0:
+                engine.check_supports(state.gaussian.loc)
             state = engine.step(replace(tracked, state=state).resume(engine.objective, bool(given)))
             if engine.params and not given:
                 engine.set_gradients(state.gaussian, state.level)

@@ -30,7 +30,7 @@ DRAWS = 4000
 
 
 def smooth_with_pyro(log_ratios: Tensor) -> tuple[Tensor, float]:
-    """Pareto smoothing (Vehtari et al., 2024) around Pyro's tail fit, which spares the import of ArviZ."""
+    """Pareto smoothing around Pyro's tail fit, which spares the import of ArviZ."""
     log_ratios, order = (log_ratios - log_ratios.max()).cpu().sort()
     count = math.ceil(min(0.2 * len(order), 3 * math.sqrt(len(order))))
     cutoff = log_ratios[-count - 1].clamp(min=math.log(torch.finfo(log_ratios.dtype).tiny)).exp()

@@ -1,0 +1,62 @@
+"""Write one file of each kind in the current format: `python -m tests.saved.make`. Never replace released ones."""
+
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+import torch_ngd
+from torch_ngd._core.storage import VERSION
+from torch_ngd.pyro import AutoPrecisionNormal
+from torch_ngd.sparse import FactorGraph
+
+from ..helpers import fit, fit_model, run_svi
+
+
+def potential(x):
+    return (x.exp() - 20 * x).sum() + (x[0] - x[1]) ** 2
+
+
+def model():
+    rate = pyro.sample("rate", dist.Gamma(torch.tensor([30.0, 40.0]), 30.0).to_event(1))
+    share = pyro.sample("share", dist.Beta(20.0, 30.0))
+    pyro.deterministic("product", rate * share)
+
+
+def graph():
+    graph = FactorGraph()
+    x = graph.variables("x", torch.zeros(4, 2))
+    graph.add_residuals(lambda x: 5 * (x - 1), x[0])
+    graph.add_residuals(lambda a, b: 5 * (b - a.sin()), x[:-1], x[1:])
+    return graph
+
+
+FITS = {
+    "potential": lambda: fit(potential, torch.zeros(2)),
+    "pyro": lambda: fit_model(model),
+    "pyro_sparse": lambda: fit_model(pyro.poutine.block(model, hide=["product"]), sparse=True),
+    "graph": lambda: graph().fit(False, seed=0),
+}
+
+
+def main():
+    torch.set_default_dtype(torch.float64)
+    folder = Path(__file__).parent / f"v{VERSION}"
+    folder.mkdir()
+    for kind, action in FITS.items():
+        action().save(folder / f"{kind}.pt")
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = torch_ngd.NGD([x])
+    for _ in range(4):
+        optimizer.step(lambda: potential(x))
+    saved = {"x": x.detach(), "sd": optimizer.posterior().stddev, "optimizer": optimizer.state_dict()}
+    torch.save(saved, folder / "optimizer.pt")
+    for kind, sparse in (("dense", False), ("sparse", True)):
+        pyro.clear_param_store()
+        run_svi(model, AutoPrecisionNormal(model, sparse=sparse), 2).save(folder / f"pyro_optimizer_{kind}.pt")
+        pyro.get_param_store().save(folder / f"params_{kind}.pt")
+
+
+if __name__ == "__main__":
+    main()

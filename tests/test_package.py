@@ -1,0 +1,89 @@
+"""The built wheel, the direction of imports, and the files that earlier releases saved."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+import torch_ngd
+from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
+
+from .helpers import close, run_svi
+from .saved import make
+
+ROOT = Path(__file__).parents[1]
+SAVED = sorted(ROOT.glob("tests/saved/v*"))
+
+
+def test_the_wheel_fits_a_model_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "torch_ngd", source / "torch_ngd", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
+    site = tmp_path / "site"
+    zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
+    modules = [{path.relative_to(top) for path in top.glob("torch_ngd/**/*.py")} for top in (site, ROOT)]
+    assert modules[0] == modules[1] and (site / "torch_ngd/py.typed").exists()
+    shutil.copy(ROOT / "examples/demo.py", tmp_path)
+    program = "import torch_ngd; print(torch_ngd.__file__); import demo"
+    environment = {**os.environ, "PYTHONPATH": str(site)}
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True)
+    assert output.startswith(str(site)) and "Reliable" in output
+
+
+@pytest.mark.parametrize(
+    ("layer", "allowed"),
+    [
+        ("_core", set()),
+        ("_report", {"_core"}),
+        ("geometry", {"_core"}),
+        ("sparse", {"_core", "_report"}),
+        ("pyro", {"_core", "_report", "sparse"}),
+    ],
+)
+def test_imports_point_one_way(layer, allowed):
+    for path in ROOT.glob(f"torch_ngd/{layer}/*.py"):
+        imports = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        assert {node.module.split(".")[0] for node in imports if node.level == 2} <= allowed, path
+
+
+@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("kind", make.FITS)
+def test_saved_results_of_every_format_still_open(folder, kind):
+    loaded, fresh = torch_ngd.load(folder / f"{kind}.pt"), make.FITS[kind]()
+    assert type(loaded) is type(fresh) and loaded.converged and loaded.diagnose().reliable
+    assert list(loaded.summary()) == list(fresh.summary())
+    for name, columns in fresh.summary().items():
+        close(loaded.summary()[name]["mean"], columns["mean"], 0.02)
+        close(loaded.summary()[name]["sd"], columns["sd"], 0.02)
+
+
+@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
+def test_saved_optimizers_of_every_format_still_resume(folder):
+    saved = torch.load(folder / "optimizer.pt", weights_only=True)
+    x = saved["x"].requires_grad_()
+    optimizer = torch_ngd.NGD([x])
+    optimizer.load_state_dict(saved["optimizer"])
+    close(optimizer.posterior().stddev, saved["sd"], 1e-12)
+    for _ in range(20):
+        optimizer.step(lambda: make.potential(x))
+    close(x, make.FITS["potential"]().loc, 0.02)
+
+    for kind, sparse in (("dense", False), ("sparse", True)):
+        pyro.clear_param_store()
+        pyro.get_param_store().load(folder / f"params_{kind}.pt")
+        guide = AutoPrecisionNormal(make.model, sparse=sparse)
+        optimizer = PyroNGD(guide)
+        optimizer.load(folder / f"pyro_optimizer_{kind}.pt")
+        assert run_svi(make.model, guide, 20, optimizer=optimizer).converged
+        close(guide.loc, make.FITS["pyro"]().loc, 0.02)
