@@ -95,7 +95,7 @@ def test_importance_resampling_recovers_a_skewed_posterior():
 
 def test_hopeless_importance_resampling_warns():
     with pytest.warns(ConvergenceWarning, match="effective draws"):
-        fit_model(funnel, (40,)).sample(100, importance=True)
+        fit_model(funnel, (20,), points=2048).sample(100, importance=True)
 
 
 def test_nuts_from_the_fit_recovers_a_skewed_posterior():
