@@ -303,6 +303,12 @@ def test_separated_data_under_a_flat_prior_never_count_as_converged():
         ).converged
 
 
+def test_a_column_observed_against_a_row_is_refused():
+    x, y = linear_data()
+    with pytest.raises(ValueError, match=r"'y' observes shape \(40, 1\)"):
+        fit_model(linear_model, (x, y[:, None]))
+
+
 def test_bare_tensor_args_are_refused():
     with pytest.raises(TypeError, match="args must be a tuple"):
         fit_model(linear_model, torch.zeros(2, 2))

@@ -163,6 +163,23 @@ def test_sites_that_need_the_model_are_saved_as_draws_until_it_is_attached(tmp_p
     assert torch.equal(loaded.attach(bounded_model).guide.median()["x"], result.guide.median()["x"])
 
 
+def test_attaching_restores_the_learned_parameters(tmp_path):
+    x, y = linear_data()
+
+    def model(net):
+        sigma = pyro.param("sigma", torch.tensor(1.0), constraint=dist.constraints.positive)
+        mean = pyro.module("net", net)(x)[:, 0] + pyro.sample("offset", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(mean, sigma).to_event(1), obs=y)
+
+    trained, fresh = (torch.nn.Linear(3, 1, bias=False) for _ in range(2))
+    result = fit_model(model, (trained,))
+    result.save(tmp_path / "result.pt")
+    pyro.clear_param_store()
+    loaded = torch_ngd.load(tmp_path / "result.pt").attach(model, (fresh,))
+    close(pyro.param("sigma"), result.params["sigma"], 1e-12)
+    assert torch.equal(fresh.weight, trained.weight) and loaded.diagnose().reliable
+
+
 @pytest.mark.parametrize("damage", ["truncated", "empty", "foreign", "newer", "incomplete", "reshaped"])
 def test_a_bad_file_gets_a_clear_error(tmp_path, damage):
     path = tmp_path / "result.pt"

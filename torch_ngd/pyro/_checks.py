@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.distributions import MaskedDistribution, constraints
 from torch import Tensor
@@ -71,7 +72,7 @@ def check_observations(run: Execution, strict: bool) -> dict[str, Tensor]:
         value, mask = site["value"], site_mask(site)
         if mask is False or not value.numel():
             continue
-        finite = constraints.independent(constraints.real, site["fn"].event_dim).check(value - value)
+        finite = constraints.independent(constraints.real, len(site["fn"].event_shape)).check(value - value)
         valid = finite & _in_support(site["fn"], value) if strict else finite
         if bool(valid.all()):
             continue
@@ -133,15 +134,18 @@ def _constraints(fn: Any) -> dict[str, Any]:
         return {}
 
 
-def check_plates(site: Message, log_prob: Tensor) -> None:
-    """A log density that broadcasts beyond its plate would count data several times over."""
-    for frame in site["cond_indep_stack"]:
-        has_dim = frame.dim is not None and frame.size > 0 and log_prob.dim() >= -frame.dim
-        if has_dim and log_prob.shape[frame.dim] != frame.size:
-            raise ValueError(
-                f"Site {site['name']!r} has log density of shape {tuple(log_prob.shape)}, which does not fit "
-                f"the plate {frame.name!r} of size {frame.size}. Check the shapes of its data and parameters."
-            )
+def check_broadcasting(site: Message) -> None:
+    """Catch a column against a row, which silently pairs every observation with every prediction."""
+    fn, value = site["fn"], site["value"]
+    if not site["is_observed"] or not isinstance(value, Tensor):
+        return
+    observed = value.shape[: value.dim() - len(fn.event_shape)]
+    if np.prod(np.broadcast_shapes(observed, fn.batch_shape)) > max(observed.numel(), fn.batch_shape.numel()):
+        raise ValueError(
+            f"Site {site['name']!r} observes shape {tuple(observed)} under a distribution of shape "
+            f"{tuple(fn.batch_shape)}, so each observation would count many times. Make the shapes match, for "
+            "example with .squeeze(-1)."
+        )
 
 
 def feasible_like(site: Message) -> Tensor:

@@ -94,7 +94,7 @@ class ModelPotential(Potential):
         value, hidden = site["value"], self.survey.masked_out.get(site["name"])
         if hidden is not None:
             # A masked NaN would still reach the gradient.
-            hidden = hidden.reshape(hidden.shape + (1,) * site["fn"].event_dim)
+            hidden = hidden.reshape(hidden.shape + (1,) * len(site["fn"].event_shape))
             value = torch.where(hidden, _checks.feasible_like(site), value)
         return site["fn"].log_prob(value, *site["args"], **site["kwargs"])
 
@@ -151,6 +151,9 @@ class ModelPotential(Potential):
             drew = not torch.equal(before, torch.get_rng_state())
         _checks.check_structure(run)
         survey = self.survey
+        if survey.plate_nesting is None:  # Enumeration broadcasts on purpose.
+            for site in run.sites.values():
+                _checks.check_broadcasting(site)
         if survey.plate_nesting is None and any(is_enumerated(s) and n not in run.given for n, s in run.sites.items()):
             survey.plate_nesting = _batch_dims(run.sites.values())
             return self._inspect(point)
@@ -232,6 +235,13 @@ class ModelPotential(Potential):
             for name, param in self.survey.params.items()
         }
 
+    def restore_params(self, values: dict[str, Tensor]) -> None:
+        """Write what `param_values` returned back into the model's parameters."""
+        store = pyro.get_param_store()
+        for name, param in self.survey.params.items():
+            constraint = store._constraints.get(name, pyro.distributions.constraints.real)
+            param.data.copy_(torch.distributions.transform_to(constraint).inv(values[name]))
+
     def invalid(self, point: Tensor) -> str | None:
         if not self._strict:
             return None
@@ -266,7 +276,7 @@ def _sum(log_prob: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _batch_dims(sites: Iterable[Message]) -> int:
     """How many dimensions from the right the sites use for plates and batches."""
-    return max(max(len(site["fn"].batch_shape), site["value"].dim() - site["fn"].event_dim) for site in sites)
+    return max(max(len(site["fn"].batch_shape), site["value"].dim() - len(site["fn"].event_shape)) for site in sites)
 
 
 def _unconstrained(value: Any) -> Tensor:

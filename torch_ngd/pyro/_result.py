@@ -135,9 +135,9 @@ class PyroResult(Result):
         """Connect the result to its model, and return it.
 
         A loaded result needs this for `guide`, `nuts` and importance sampling. A minibatch fit needs it, with
-        arguments that switch the subsampling off, to be diagnosed.
+        arguments that switch the subsampling off, to be diagnosed. The model's parameters are set to `params`.
         """
-        program = Program(model, tuple(args), dict(kwargs or {}), params=self.params)
+        program = Program(model, tuple(args), dict(kwargs or {}))
         guide = AutoPrecisionNormal(model, sparse=not isinstance(self._gaussian.precision, DensePrecision))
         guide._reads_store = False
         with seeded(self._record.seed):
@@ -149,6 +149,12 @@ class PyroResult(Result):
             )
         potential = ModelPotential(program, guide._layout, self._record.seed)
         potential.inspect(self._gaussian.loc)
+        shapes = [
+            {name: value.shape for name, value in params.items()} for params in (potential.param_values(), self.params)
+        ]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"The model has the parameters {shapes[0]}, but the result has {shapes[1]}.")
+        potential.restore_params(self.params)
         self._layout, self._diagnosis = guide._layout, None
         return self._connect(guide, potential)
 
