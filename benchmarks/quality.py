@@ -69,7 +69,7 @@ def resampling(folder):
 def hand_over(folder):
     columns = ["posterior", "Pyro's NUTS", "with a dense mass", "fit and result.nuts()", "gain over the better"]
     heading("Least effective samples per second, warm-up and fit included, 500 draws", columns)
-    for name in SKEWED:
+    for name in (posteriors.EIGHT_SCHOOLS, "arK-arK"):
         (model, args), reference = posteriors.load(folder, name), posteriors.Reference(folder, name)
         latents = list(fit(model, args, seed=0, progress=False).guide.median())
 

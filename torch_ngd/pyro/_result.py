@@ -149,11 +149,11 @@ class PyroResult(Result):
             )
         potential = ModelPotential(program, guide._layout, self._record.seed)
         potential.inspect(self._gaussian.loc)
-        shapes = [
-            {name: value.shape for name, value in params.items()} for params in (potential.param_values(), self.params)
-        ]
-        if shapes[0] != shapes[1]:
-            raise ValueError(f"The model has the parameters {shapes[0]}, but the result has {shapes[1]}.")
+        found, saved = (
+            {name: value.shape for name, value in p.items()} for p in (potential.param_values(), self.params)
+        )
+        if found != saved:
+            raise ValueError(f"The model has the parameters {found}, but the result has {saved}.")
         potential.restore_params(self.params)
         self._layout, self._diagnosis = guide._layout, None
         return self._connect(guide, potential)
