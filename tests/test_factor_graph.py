@@ -173,7 +173,10 @@ def test_a_dependence_that_appears_late_is_not_reduced_away():
 def test_stereo_depth_loses_the_bias_of_the_map_estimate():
     graph, depth, disparity = graphs.stereo(100_000)
     close((graphs.stereo_modes(disparity) - depth).mean(), -0.33, 0.03)
-    close((graph.fit(False).mean("depth")[:, 0] - depth).mean(), 0, 0.02)
+    found = graph.fit(False).loc
+    close((found - depth).mean(), 0, 0.02)
+    # Stopping early must not leave a bias of its own, however many unknowns share it.
+    close((found - graph.fit(False, tolerance=1e-4).loc).mean(), 0, 0.005)
 
 
 @pytest.mark.parametrize(("outliers", "limit"), [(0.0, 0.27), (0.1, 0.35)])

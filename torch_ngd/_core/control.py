@@ -17,7 +17,7 @@ from .errors import ImproperPosteriorError, NonFiniteError
 from .gaussian import Gaussian, Iterate
 from .objective import Objective
 from .options import Options
-from .search import Outcome, bare_step, least, search
+from .search import Outcome, Trial, bare_step, least, search
 from .state import Pace, State
 
 SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
@@ -68,7 +68,7 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
         end, move = start, 0.0
         state = replace(state, pace=Pace(), history=(), idle=state.idle + PATIENCE)
     else:
-        end, move = outcome.trial.iterate, outcome.trial.move / max(outcome.rate * least(lr), 1e-300)
+        end, move = outcome.trial.iterate, _length(outcome.trial) / max(outcome.rate * least(lr), 1e-300)
         state = _record(objective, state, outcome, least(lr))
     state = replace(state, loss=end.loss, residual=end.residual, level_steps=state.level_steps + 1)
     if state.problem or (state.converged and end.residual < TOLERABLE):
@@ -82,6 +82,13 @@ def _full_batch_step(objective: Objective, state: State, options: Options, lr: f
     remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
     distance = max(end.residual * math.sqrt(state.slowness), remaining)
     return _judge(objective, replace(state, converged=False), distance, options)
+
+
+def _length(trial: Trial) -> float:
+    """A step's length in sds. The leniency that its worst coordinate will get is not for a shift that all share."""
+    precision = trial.iterate.gaussian.precision
+    shared = math.sqrt(2 * abs(trial.trapezoid) / precision.dim)
+    return max(trial.move, shared * precision.leniency)
 
 
 def _record(objective: Objective, state: State, outcome: Outcome, lr: float) -> State:
