@@ -39,6 +39,11 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def first_line(error: Exception) -> str:
+    """Enough of an error's message to quote in a warning."""
+    return str(error).strip().split("\n")[0][:200]
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or name the extra that installs it."""
     try:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import PerformanceWarning, warn
+from .errors import PerformanceWarning, first_line, warn
 from .gaussian import working_dtype
 from .seeding import seeded
 
@@ -128,7 +128,7 @@ class Potential:
             except torch.linalg.LinAlgError:
                 raise
             except Exception as error:
-                reason = str(error).strip().split("\n")[0][:200]
+                reason = first_line(error)
             # An error that is the model's own recurs in the loop, and surfaces there as itself.
             results = self._loop(repeatable, points)
         self.use_loop(reason)

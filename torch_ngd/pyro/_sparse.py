@@ -107,8 +107,10 @@ class SparsePath:
         if len(pattern) - old.dim > DENSE_SHARE * pairs:
             raise TooDenseError(f"{(len(pattern) - old.dim) / pairs:.0%} of all pairs of its unknowns interact")
         self._objective = SampledObjective(self.potential, pattern, self.options, self.seed)
+        widened = old.on(pattern, state.gaussian.loc)
+        assert widened is not None
         level = min(state.level, self._objective.first_final)
-        return replace(state.forget(), gaussian=Gaussian(state.gaussian.loc, old.on(pattern)), level=level, strikes=0)
+        return replace(state.forget(), gaussian=Gaussian(state.gaussian.loc, widened), level=level, strikes=0)
 
     def _go_dense(self, state: State, reason: str) -> State:
         gaussian, reason = state.gaussian, reason.rstrip(".")

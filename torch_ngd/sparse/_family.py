@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.errors import NonFiniteError, PerformanceWarning, warn
+from .._core.errors import NonFiniteError, PerformanceWarning, first_line, warn
 from .._core.potential import as_scalar, derivative, unvalidated
 from ._ldl import Array
 from ._variables import Selection
@@ -110,7 +110,7 @@ class Family:
                     over_points = torch.vmap(torch.vmap(self._one), (0,) * len(inputs) + (None,) * len(data))
                     return over_points(*inputs, *data)
                 except Exception as error:
-                    reason = str(error).strip().split("\n")[0][:200]
+                    reason = first_line(error)
             outputs = [
                 torch.stack([self._one(*factor) for factor in zip(*point, *data, strict=True)])
                 for point in zip(*inputs, strict=True)

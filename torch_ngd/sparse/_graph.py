@@ -19,7 +19,7 @@ from .._core.state import State
 from .._report.result import Record
 from ._family import Family
 from ._objective import GraphObjective
-from ._pattern import MAX_FILL, Pattern
+from ._pattern import MAX_FILL
 from ._precision import SparsePrecision
 from ._result import GraphResult
 from ._variables import Selection, Variables, as_data
@@ -147,15 +147,15 @@ class FactorGraph:
 
     def _start(self, loc: Tensor, scale: float, objective: GraphObjective, earlier: GraphResult | None) -> State:
         pattern = objective.pattern
-        precision = SparsePrecision.diagonal(torch.full_like(loc, scale), pattern)
-        if earlier is None:
-            return State(Gaussian(loc, precision))
-        places = self._places_of(earlier)
-        loc[torch.from_numpy(places[places >= 0])] = earlier._gaussian.loc[torch.from_numpy(places >= 0)].to(loc)
-        carried = _carry(earlier._precision, places, pattern, loc)
-        if carried is None:
-            return State(Gaussian(loc, precision))
-        return State(Gaussian(loc, carried), level=objective.first_final)
+        if earlier is not None:
+            places = self._places_of(earlier)
+            loc[torch.from_numpy(places[places >= 0])] = earlier._gaussian.loc[torch.from_numpy(places >= 0)].to(loc)
+            # The precision carries over too, if the graph has only gained factors.
+            same_unknowns = len(places) == pattern.size and places.min() >= 0
+            carried = earlier._precision.on(pattern, loc, places) if same_unknowns else None
+            if carried is not None:
+                return State(Gaussian(loc, carried), level=objective.first_final)
+        return State(Gaussian(loc, SparsePrecision.diagonal(torch.full_like(loc, scale), pattern)))
 
     def _places_of(self, earlier: GraphResult) -> np.ndarray:
         """Where each of an earlier result's unknowns lies in this graph, or −1."""
@@ -171,15 +171,3 @@ class FactorGraph:
         if places.max() < 0:
             raise ValueError("warm_start shares no variable names with this graph.")
         return places
-
-
-def _carry(old: SparsePrecision, places: np.ndarray, pattern: Pattern, like: Tensor) -> SparsePrecision | None:
-    """The earlier precision on the new pattern, if the graph has only gained factors."""
-    if old.dim != pattern.size or places.min() < 0:
-        return None
-    entries = pattern.find(places[old.pattern.rows], places[old.pattern.columns])
-    if entries.min() < 0:
-        return None
-    values = np.zeros(len(pattern))
-    values[entries] = old.values
-    return SparsePrecision(pattern, values, like)

@@ -49,6 +49,12 @@ def _default_rule(dim: int, curvature: str, tier: int) -> Rule:
     )
 
 
+@lru_cache(maxsize=16)
+def _chosen_rule(dim: int, options: Options) -> Rule:
+    """The rule that the options name, at the size at which a dense fit may first stop."""
+    return cubature.make_rule(dim, cubature.ladder(dim, options)[:2][-1], options.cubature, seed=0)
+
+
 class Integrator:
     def __init__(self, family: Family, pattern: Pattern, options: Options, loc: Tensor, scale: float) -> None:
         self.family, self.device = family, loc.device
@@ -72,7 +78,7 @@ class Integrator:
     def rule(self, tier: int) -> Rule:
         family, options, dim = self.family, self.options, len(self.reduction.kept)
         if options.cubature is not None or options.points is not None:
-            return cubature.make_rule(dim, cubature.ladder(dim, options)[:2][-1], options.cubature, seed=0)
+            return _chosen_rule(dim, options)
         limit = MAX_RESIDUAL_POINTS if family.is_residual or not family.vectorised else MAX_POINTS
         affordable = 0
         while affordable < tier and len(_default_rule(dim, options.curvature, affordable + 1)) * family.count <= limit:

@@ -55,11 +55,15 @@ class SparsePrecision(Precision):
         values[pattern.diagonal] = to_numpy(sd) ** -2
         return cls(pattern, values, sd)
 
-    def on(self, pattern: Pattern) -> SparsePrecision:
-        """The same matrix on a pattern that contains this one."""
+    def on(self, pattern: Pattern, like: Tensor, places: Array | None = None) -> SparsePrecision | None:
+        """The same matrix on another pattern, with its unknowns moved to `places`. None if an entry is lacking."""
+        places = np.arange(self.dim) if places is None else places
+        entries = pattern.find(places[self.pattern.rows], places[self.pattern.columns])
+        if entries.min() < 0:
+            return None
         values = np.zeros(len(pattern))
-        values[pattern.find(self.pattern.rows, self.pattern.columns)] = self.values
-        return SparsePrecision(pattern, values, self._like)
+        values[entries] = self.values
+        return SparsePrecision(pattern, values, like)
 
     def tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self._like)
@@ -88,7 +92,7 @@ class SparsePrecision(Precision):
     def sd(self) -> Tensor:
         return self.tensor(self.covariances[self.pattern.diagonal]).sqrt()
 
-    @property
+    @cached_property
     def conditional_sd(self) -> Tensor:
         """The sd of each unknown given all the others."""
         return self.tensor(self.values[self.pattern.diagonal]).rsqrt()
@@ -104,10 +108,15 @@ class SparsePrecision(Precision):
     def colour(self, noise: Tensor) -> Tensor:
         return self._apply(_ldl.colour, noise)
 
+    @cached_property
+    def _whole(self) -> Any:
+        """The whole symmetric matrix, kept because a guide's `log_prob` multiplies by it at every SVI step."""
+        return self.pattern.matrix(self.values)
+
     def times(self, vectors: Tensor) -> Tensor:
         """P @ vector, or that for each row."""
         rows = to_numpy(vectors).reshape(-1, self.dim)
-        product = np.ascontiguousarray(rows @ self.pattern.matrix(self.values))
+        product = np.ascontiguousarray(rows @ self._whole)
         return torch.from_numpy(product).to(vectors).view(vectors.shape)
 
     def factor(self, matrix: Tensor, floor: float | None) -> _Factored:
