@@ -4,7 +4,7 @@ import math
 import pytest
 import torch
 
-from torch_ngd._core import cubature
+from torch_ngd._core.integration import cubature
 
 from .helpers import close
 

@@ -47,14 +47,17 @@ def test_the_wheel_fits_a_model_outside_the_checkout(tmp_path):
         ("_core", set()),
         ("_report", {"_core"}),
         ("geometry", {"_core"}),
-        ("sparse", {"_core", "_report"}),
-        ("pyro", {"_core", "_report", "sparse"}),
+        ("_sparse_algebra", {"_core"}),
+        ("_sparse_hessian", {"_core", "_sparse_algebra"}),
+        ("sparse", {"_core", "_report", "_sparse_algebra"}),
+        ("pyro", {"_core", "_report", "_sparse_algebra", "_sparse_hessian"}),
     ],
 )
 def test_imports_point_one_way(layer, allowed):
-    for path in ROOT.glob(f"torch_ngd/{layer}/*.py"):
+    for path in ROOT.glob(f"torch_ngd/{layer}/**/*.py"):
+        top = len(path.relative_to(ROOT / "torch_ngd").parts)
         imports = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
-        assert {node.module.split(".")[0] for node in imports if node.level == 2} <= allowed, path
+        assert {node.module.split(".")[0] for node in imports if node.level == top} <= allowed, path
 
 
 @pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)

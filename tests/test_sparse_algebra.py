@@ -5,10 +5,10 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from torch_ngd.sparse._colouring import Colouring
-from torch_ngd.sparse._discovery import discover
-from torch_ngd.sparse._pattern import Pattern, TooDenseError
-from torch_ngd.sparse._precision import SparsePrecision
+from torch_ngd._sparse_algebra.pattern import Pattern, TooDenseError
+from torch_ngd._sparse_algebra.precision import SparsePrecision
+from torch_ngd._sparse_hessian.colouring import Colouring
+from torch_ngd._sparse_hessian.discovery import discover
 
 from .helpers import close
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ._core.potential import Footprint, Potential, as_scalar, unvalidated
+from ._core.integration.potential import Footprint, Potential, as_scalar, unvalidated
 from ._core.seeding import seeded
 
 Closure = Callable[[], Any]

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core import control, loop
-from ._core.dense import check_dense_size
-from ._core.distributed import Ranks, dense_objective
+from ._core.algebra.dense import check_dense_size
+from ._core.algebra.start import INIT_SCALE, dense_start
+from ._core.control import loop
+from ._core.control.state import State
+from ._core.control.step import step
+from ._core.integration.distributed import Ranks, dense_objective
+from ._core.integration.potential import Footprint, Potential, as_scalar, unvalidated
 from ._core.options import Options
-from ._core.potential import Footprint, Potential, as_scalar, unvalidated
 from ._core.seeding import derive, resolve_seed, seeded
-from ._core.start import INIT_SCALE, dense_start
-from ._core.state import State
 from ._report.result import FitResult, Record
 
 
@@ -59,7 +60,7 @@ def fit(
 
     def advance(state: State) -> State:
         batched.seed = derive(seed, state.steps if settings.stochastic else 0)
-        return control.step(objective, state, settings)
+        return step(objective, state, settings)
 
     with ranks.together():
         _survey(batched, init, settings)

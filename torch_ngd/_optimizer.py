@@ -13,17 +13,17 @@ from torch.distributions import MultivariateNormal
 from torch.optim.optimizer import ParamsT
 
 from ._closure import Closure, ClosurePotential, assign, assigned, flatten, unflatten
-from ._core import control
-from ._core.dense import DensePrecision, check_dense_size
-from ._core.distributed import Ranks, dense_objective
-from ._core.gaussian import Gaussian
-from ._core.objective import DenseObjective
+from ._core.algebra.dense import DensePrecision, check_dense_size
+from ._core.algebra.gaussian import Gaussian
+from ._core.algebra.start import INIT_SCALE, as_working, dense_start
+from ._core.control.state import State
+from ._core.control.step import step
+from ._core.control.tracking import Tracked
+from ._core.integration.distributed import Ranks, dense_objective
+from ._core.integration.objective import DenseObjective
 from ._core.options import Options, check_count, check_positive
 from ._core.seeding import derive, generator
-from ._core.start import INIT_SCALE, as_working, dense_start
-from ._core.state import State
 from ._core.storage import check_header, header, reading
-from ._core.tracking import Tracked
 
 _TOO_LARGE = (
     "Split the parameters into groups, each of which is its own block, or pass only the last layer. For a "
@@ -113,7 +113,7 @@ class NGD(torch.optim.Optimizer):
             with ranks.together():
                 loss = self._probe(potential, closure, tracked.state)
             state = tracked.resume(objective, changes_expected=bool(potential.others))
-            state = control.step(objective, state, self._options, self._rates(state.gaussian.loc))
+            state = step(objective, state, self._options, self._rates(state.gaussian.loc))
             fingerprint = None if self._options.stochastic else objective.fingerprint(state.gaussian)
             assign(potential.params, state.gaussian.loc)
         except BaseException:

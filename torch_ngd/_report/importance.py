@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.errors import ConvergenceWarning, require, warn
-from .._core.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.seeding import generator
 
 Density = Callable[[Tensor], Tensor]

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from .._core import storage
-from .._core.dense import DensePrecision
-from .._core.gaussian import Gaussian
-from .._core.loop import Run
+from .._core.algebra.dense import DensePrecision
+from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import dense_start
+from .._core.control.loop import Run
 from .._core.options import check_count
 from .._core.seeding import generator
-from .._core.start import dense_start
 from . import diagnosis
 from .diagnosis import Diagnosis
 from .importance import Density, Pool, affordable, import_arviz, resample, smooth_with_arviz

@@ -8,7 +8,7 @@ from itertools import islice, product
 import torch
 from torch import Tensor
 
-from .._core.cubature import gauss_hermite
+from .._core.integration.cubature import gauss_hermite
 
 Statistics = dict[str, Tensor]
 PRINTED_ROWS = 60

@@ -9,13 +9,13 @@ import torch
 from pyro.infer.autoguide import init_to_median
 from torch import Tensor
 
-from .._core import control
-from .._core.dense import DensePrecision
-from .._core.distributed import Ranks, dense_objective
-from .._core.gaussian import Gaussian
-from .._core.objective import PotentialObjective
+from .._core.algebra.dense import DensePrecision
+from .._core.algebra.gaussian import Gaussian
+from .._core.control.state import State
+from .._core.control.step import step
+from .._core.integration.distributed import Ranks, dense_objective
+from .._core.integration.objective import PotentialObjective
 from .._core.options import Options
-from .._core.state import State
 from ._execution import Program
 from ._guide import AutoPrecisionNormal
 from ._learning import set_gradients
@@ -110,7 +110,7 @@ class Engine:
             self.potential.move_to(state.steps)
         if self._sparse is None:
             period = self.potential.survey.period if self.ranks.size == 1 else 0
-            return control.step(self.objective, state, self.options, period=period)
+            return step(self.objective, state, self.options, period=period)
         state = self._sparse.step(state)
         self._follow(state)
         return state

@@ -10,12 +10,12 @@ import torch
 from pyro.infer.autoguide import init_to_median
 from pyro.optim import PyroOptim
 
-from .._core import loop
-from .._core.distributed import Ranks
+from .._core.algebra.start import INIT_SCALE
+from .._core.control import loop
+from .._core.control.state import State
+from .._core.integration.distributed import Ranks
 from .._core.options import Options
 from .._core.seeding import resolve_seed, seeded
-from .._core.start import INIT_SCALE
-from .._core.state import State
 from .._report.result import Record
 from ._engine import Engine
 from ._execution import Program

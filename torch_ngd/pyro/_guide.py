@@ -13,11 +13,11 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoContinuous, init_to_median
 from torch import Tensor
 
-from .._core.dense import check_dense_size
-from .._core.gaussian import Gaussian
+from .._core.algebra.dense import check_dense_size
+from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import INIT_SCALE, as_working
 from .._core.options import check_positive
 from .._core.seeding import generator
-from .._core.start import INIT_SCALE, as_working
 from .._report.summary import check_quantiles, monotone_quantiles, sample_quantiles
 from . import _parameters
 from ._distributions import SparseAffine, SparseNormal

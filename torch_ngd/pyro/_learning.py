@@ -10,10 +10,10 @@ import torch
 from pyro.optim import PyroOptim
 from torch import Tensor
 
-from .._core.distributed import Ranks
+from .._core.algebra.gaussian import Gaussian
 from .._core.errors import NonFiniteError
-from .._core.gaussian import Gaussian
-from .._core.objective import PotentialObjective
+from .._core.integration.distributed import Ranks
+from .._core.integration.objective import PotentialObjective
 
 WINDOW = 20
 NOISY_WINDOW = 200

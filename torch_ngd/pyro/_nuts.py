@@ -9,7 +9,7 @@ import torch
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
-from .._core.gaussian import Gaussian
+from .._core.algebra.gaussian import Gaussian
 from .._core.options import check_count
 from .._core.seeding import resolve_seed, seeded
 from ._distributions import colour

@@ -17,11 +17,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .._core import storage
+from .._core.control.state import State
+from .._core.control.tracking import Tracked
+from .._core.integration.potential import Footprint
 from .._core.options import Options
-from .._core.potential import Footprint
 from .._core.seeding import derive, resolve_seed, seeded
-from .._core.state import State
-from .._core.tracking import Tracked
 from . import _parameters
 from ._engine import Engine
 from ._execution import Program

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._core.dense import DensePrecision
+from .._core.algebra.dense import DensePrecision
+from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import as_working, dense_start, initial_sd
 from .._core.errors import CheckpointError
-from .._core.gaussian import Gaussian
-from .._core.start import as_working, dense_start, initial_sd
 
 _NAMES = ("loc", "scale_tril", "precision_entries")
 # The parameters that guides made in this process. Any other tensor under a guide's name was loaded.
@@ -27,7 +27,7 @@ _LIVE = WeakIdKeyDictionary()
 def start(loc: Tensor, scale: float, sparse: bool) -> Gaussian:
     if not sparse:
         return dense_start(loc, scale)
-    from ..sparse._precision import SparsePrecision
+    from .._sparse_algebra.precision import SparsePrecision
 
     return Gaussian(loc, SparsePrecision.diagonal(initial_sd(scale, loc)))
 
@@ -43,7 +43,7 @@ def decode(params: Mapping[str, Any]) -> Gaussian:
     loc = as_working(params["loc"])
     if "scale_tril" in params:
         return Gaussian(loc, DensePrecision([as_working(params["scale_tril"]).tril()]))
-    from ..sparse._precision import SparsePrecision
+    from .._sparse_algebra.precision import SparsePrecision
 
     return Gaussian(loc, SparsePrecision.from_entries(params["precision_entries"].detach(), loc))
 
@@ -53,7 +53,7 @@ def template(packed: Mapping[str, Any]) -> Gaussian:
     loc = packed["loc"]
     if "roots" in packed["precision"]:
         return dense_start(loc, 1.0)
-    from ..sparse._precision import SparsePrecision
+    from .._sparse_algebra.precision import SparsePrecision
 
     return Gaussian(loc, SparsePrecision.template(packed["precision"], loc))
 

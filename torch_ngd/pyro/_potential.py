@@ -13,9 +13,9 @@ from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
-from .._core.distributed import Ranks
-from .._core.gaussian import working_dtype
-from .._core.potential import Footprint, Potential
+from .._core.algebra.gaussian import working_dtype
+from .._core.integration.distributed import Ranks
+from .._core.integration.potential import Footprint, Potential
 from .._core.seeding import derive, generator, seeded
 from . import _checks
 from ._enumeration import marginal_log_prob

@@ -12,7 +12,7 @@ from pyro.infer import MCMC
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from .._core.dense import DensePrecision, check_dense_size
+from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.errors import ConvergenceWarning, warn
 from .._core.options import check_count
 from .._core.seeding import generator, seeded

@@ -10,16 +10,16 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._core import control
-from .._core.dense import MAX_DENSE
+from .._core.algebra.dense import MAX_DENSE
+from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import dense_start
+from .._core.control.state import State
+from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError, PerformanceWarning, warn
-from .._core.gaussian import Gaussian
 from .._core.options import Options
-from .._core.start import dense_start
-from .._core.state import State
-from ..sparse._pattern import Pattern, TooDenseError
-from ..sparse._precision import SparsePrecision
-from ..sparse._sampled import SampledObjective, find_entries
+from .._sparse_algebra.pattern import Pattern, TooDenseError
+from .._sparse_algebra.precision import SparsePrecision
+from .._sparse_hessian.objective import SampledObjective, find_entries
 from ._potential import ModelPotential
 
 DENSE_SHARE = 0.75
@@ -68,7 +68,7 @@ class SparsePath:
     def step(self, state: State) -> State:
         try:
             try:
-                new = control.step(self.objective, state, self.options)
+                new = step(self.objective, state, self.options)
             except ImproperPosteriorError:
                 # A missed kink or entry leaves a direction without curvature, too.
                 reviewed = self._review(state)

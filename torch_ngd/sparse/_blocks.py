@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ._ldl import Array, compiled
+from .._sparse_algebra.ldl import Array, compiled
 
 
 @compiled

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._core.errors import NonFiniteError, PerformanceWarning, first_line, warn
-from .._core.potential import as_scalar, derivative, unvalidated
-from ._ldl import Array
+from .._core.integration.potential import as_scalar, derivative, unvalidated
+from .._sparse_algebra.ldl import Array
 from ._variables import Selection
 
 

@@ -9,18 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import control, loop
+from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import INIT_SCALE, as_working
+from .._core.control import loop
+from .._core.control.state import State
+from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError
-from .._core.gaussian import Gaussian
 from .._core.options import Options, check_count, check_positive
 from .._core.seeding import resolve_seed
-from .._core.start import INIT_SCALE, as_working
-from .._core.state import State
 from .._report.result import Record
+from .._sparse_algebra.pattern import MAX_FILL
+from .._sparse_algebra.precision import SparsePrecision
 from ._family import Family
 from ._objective import GraphObjective
-from ._pattern import MAX_FILL
-from ._precision import SparsePrecision
 from ._result import GraphResult
 from ._variables import Selection, Variables, as_data
 
@@ -130,7 +131,7 @@ class FactorGraph:
         loc = as_working(init)
         objective = GraphObjective(dict(self._variables), self._families, settings, loc, init_scale, max_fill)
         state = self._start(loc, init_scale, objective, warm_start)
-        run = loop.run(lambda state: control.step(objective, state, settings), state, limit, progress, objective.name)
+        run = loop.run(lambda state: step(objective, state, settings), state, limit, progress, objective.name)
         return GraphResult(Record.of(run, resolve_seed(seed), init.dtype), objective.variables, objective.values)
 
     def _check_all_used(self, size: int) -> None:

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import cubature
-from .._core.cubature import Rule
+from .._core.integration import cubature
+from .._core.integration.cubature import Rule
 from .._core.options import Options
 from .._core.seeding import generator
+from .._sparse_algebra.ldl import Array
+from .._sparse_algebra.pattern import Pattern
+from .._sparse_algebra.precision import to_numpy
 from . import _blocks
 from ._family import Family
-from ._ldl import Array
-from ._pattern import Pattern
-from ._precision import to_numpy
 from ._reduction import Reduction
 
 CHUNK_POINTS = 65_536

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.control import improper_message
+from .._core.algebra.gaussian import Gaussian, Iterate, Moments
+from .._core.control.step import improper_message
 from .._core.errors import ImproperPosteriorError
-from .._core.gaussian import Gaussian, Iterate, Moments
-from .._core.objective import Objective
+from .._core.integration.objective import Objective
 from .._core.options import Options
+from .._sparse_algebra.pattern import Pattern
+from .._sparse_algebra.precision import SparsePrecision, to_numpy
 from . import _blocks
 from ._family import Family
 from ._integration import TIERS, Block, Integrator
-from ._pattern import Pattern
-from ._precision import SparsePrecision, to_numpy
 from ._variables import Variables, coordinate_name
 
 

@@ -14,7 +14,7 @@ from itertools import combinations
 import numpy as np
 import torch
 
-from ._ldl import Array
+from .._sparse_algebra.ldl import Array
 
 
 def _cancels(first: Array, second: Array, eps: float) -> bool:

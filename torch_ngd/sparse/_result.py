@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.dense import check_dense_size
-from .._core.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.algebra.dense import check_dense_size
+from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._report.importance import Density
 from .._report.result import Record, Result
-from ._precision import SparsePrecision
+from .._sparse_algebra.precision import SparsePrecision
 from ._variables import Selection, Variables
 
 

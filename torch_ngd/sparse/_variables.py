@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._ldl import Array
+from .._sparse_algebra.ldl import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.gaussian import Precision
-from . import _ldl
-from ._ldl import Array
-from ._pattern import Pattern
+from .._core.algebra.gaussian import Precision
+from . import ldl
+from .ldl import Array
+from .pattern import Pattern
 
 TINY = 1e-300
 ANY_FILL = 2**62
@@ -37,7 +37,7 @@ class SparsePrecision(Precision):
         self._factor = np.zeros(len(pattern.factor_rows))
         self._factor[pattern.places] = values
         floors = np.full(self.dim, TINY) if floors is None else floors
-        added = _ldl.factorise(*pattern.structure, self._factor, floors, forced)
+        added = ldl.factorise(*pattern.structure, self._factor, floors, forced)
         self.pivots = self._factor[pattern.factor_starts[:-1]]
         self.was_indefinite = bool((self.pivots - added < -floors).any())
         self.repairs = pattern.order[np.flatnonzero(added)]
@@ -76,7 +76,7 @@ class SparsePrecision(Precision):
     def covariances(self) -> Array:
         """Σ at the entries of the pattern."""
         pattern = self.pattern
-        return _ldl.selected_inverse(*pattern.structure, self._factor)[pattern.places]
+        return ldl.selected_inverse(*pattern.structure, self._factor)[pattern.places]
 
     @cached_property
     def dual(self) -> Tensor:
@@ -103,10 +103,10 @@ class SparsePrecision(Precision):
         return torch.from_numpy(result).to(vectors).view(vectors.shape)
 
     def whiten(self, gradients: Tensor) -> Tensor:
-        return self._apply(_ldl.whiten, gradients)
+        return self._apply(ldl.whiten, gradients)
 
     def colour(self, noise: Tensor) -> Tensor:
-        return self._apply(_ldl.colour, noise)
+        return self._apply(ldl.colour, noise)
 
     @cached_property
     def _whole(self) -> Any:

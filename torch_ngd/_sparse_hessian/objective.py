@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.algebra.gaussian import Gaussian, Iterate, Moments
 from .._core.errors import NonFiniteError
-from .._core.gaussian import Gaussian, Iterate, Moments
-from .._core.objective import PotentialObjective
+from .._core.integration.objective import PotentialObjective
+from .._core.integration.potential import Potential, derivative
 from .._core.options import Options
-from .._core.potential import Potential, derivative
 from .._core.seeding import generator
-from ._colouring import Colouring
-from ._discovery import discover
-from ._hessian import HessianProducts, as_product, find_kink
-from ._ldl import Array, compiled
-from ._pattern import Pattern, TooDenseError, is_hub
-from ._precision import SparsePrecision, to_numpy
+from .._sparse_algebra.ldl import Array, compiled
+from .._sparse_algebra.pattern import Pattern, TooDenseError, is_hub
+from .._sparse_algebra.precision import SparsePrecision, to_numpy
+from .colouring import Colouring
+from .discovery import discover
+from .products import HessianProducts, as_product, find_kink
 
 MAX_COLOURS = 1000
 DRAWS = (8, 32, 128, 512, 2048)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import PerformanceWarning, first_line, warn
-from .gaussian import working_dtype
-from .seeding import seeded
+from ..algebra.gaussian import working_dtype
+from ..errors import PerformanceWarning, first_line, warn
+from ..seeding import seeded
 
 # Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
 LARGEST_TENSOR = 2**19

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.potential import Potential, derivative
+from .._core.integration.potential import Potential, derivative
 
 KINK_SIZE = 0.05
 

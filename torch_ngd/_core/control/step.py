@@ -12,11 +12,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..algebra.gaussian import Gaussian, Iterate
+from ..errors import ImproperPosteriorError, NonFiniteError
+from ..integration.objective import Objective
+from ..options import Options
 from .averaging import averaged_step
-from .errors import ImproperPosteriorError, NonFiniteError
-from .gaussian import Gaussian, Iterate
-from .objective import Objective
-from .options import Options
 from .search import Outcome, Trial, bare_step, least, search
 from .state import Pace, State
 

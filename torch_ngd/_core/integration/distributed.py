@@ -13,10 +13,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..algebra.gaussian import Gaussian, Moments
+from ..options import Options
 from .curvature import Estimate
-from .gaussian import Gaussian, Moments
 from .objective import DenseObjective
-from .options import Options
 from .potential import Potential
 
 

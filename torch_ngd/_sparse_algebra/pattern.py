@@ -7,8 +7,8 @@ import pymetis
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from . import _ldl
-from ._ldl import Array
+from . import ldl
+from .ldl import Array
 
 MAX_FILL = 50_000_000
 
@@ -54,7 +54,7 @@ class Pattern:
     def find(self, rows: Array, columns: Array) -> Array:
         """The number of each given entry, from either triangle, or −1 where the pattern lacks it."""
         high, low = np.maximum(rows, columns).ravel(), np.minimum(rows, columns).ravel()
-        places = _ldl.locate(self._row_starts, self.columns, low, high)
+        places = ldl.locate(self._row_starts, self.columns, low, high)
         return np.where(self.columns[places] == low, places, -1).reshape(np.broadcast(rows, columns).shape)
 
     def matrix(self, values: Array) -> sp.csr_array:
@@ -71,14 +71,14 @@ class Pattern:
         lower = _csr(self.size, rows, columns)
         tree = lower.indptr.astype(np.int64), lower.indices.astype(np.int64), limit
         starts = np.zeros(self.size + 1, np.int64)
-        fill = _ldl.symbolic(*tree, starts, np.empty(0, np.uint32))
+        fill = ldl.symbolic(*tree, starts, np.empty(0, np.uint32))
         if fill > limit:
             return False
         self.order, self.factor_starts = order.astype(np.int64), starts.cumsum()
         self.factor_rows = np.empty(fill, np.uint32)
-        _ldl.symbolic(*tree, self.factor_starts, self.factor_rows)
-        self.structure = (self.factor_starts, self.factor_rows, _ldl.supernodes(self.factor_starts, self.factor_rows))
-        self.places = _ldl.locate(self.factor_starts, self.factor_rows, rows, columns)
+        ldl.symbolic(*tree, self.factor_starts, self.factor_rows)
+        self.structure = (self.factor_starts, self.factor_rows, ldl.supernodes(self.factor_starts, self.factor_rows))
+        self.places = ldl.locate(self.factor_starts, self.factor_rows, rows, columns)
         return True
 
 

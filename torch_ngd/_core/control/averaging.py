@@ -8,12 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .gaussian import Gaussian
-from .objective import Objective
-from .options import Options
+from ..algebra.gaussian import Gaussian
+from ..algebra.update import Origin, update
+from ..integration.objective import Objective
+from ..options import Options
 from .search import bare_update, search
 from .state import Average, Pace, State
-from .update import Origin, update
 
 # For pure noise, the squared sum of some steps is about the sum of their squares. This much more is drift.
 DRIFT = 6.0

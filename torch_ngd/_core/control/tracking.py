@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .errors import ConvergenceWarning, warn
-from .gaussian import Gaussian
-from .objective import PotentialObjective
+from ..algebra.gaussian import Gaussian
+from ..errors import ConvergenceWarning, warn
+from ..integration.objective import PotentialObjective
+from ..storage import pack_state, unpack_state
 from .state import State
-from .storage import pack_state, unpack_state
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..algebra.gaussian import Gaussian, Iterate
+from ..algebra.update import Origin, Proposal, update
+from ..errors import NonFiniteError
+from ..integration.objective import Objective
+from ..options import Options
 from .acceleration import extrapolate, thinned
-from .errors import NonFiniteError
-from .gaussian import Gaussian, Iterate
-from .objective import Objective
-from .options import Options
 from .state import Pace, Secant
-from .update import Origin, Proposal, update
 
 MAX_TRIALS = 25
 LOWEST_FLOOR = 1e-10

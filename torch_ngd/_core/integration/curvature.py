@@ -8,9 +8,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..algebra.dense import DensePrecision
+from ..algebra.gaussian import Moments
 from .cubature import BlockRule, Rule
-from .dense import DensePrecision
-from .gaussian import Moments
 from .potential import Potential, derivative
 
 Estimate = tuple[Moments, Tensor]

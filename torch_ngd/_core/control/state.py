@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from .gaussian import Gaussian, Iterate
+from ..algebra.gaussian import Gaussian, Iterate
 
 Secant = tuple[Iterate, Iterate]
 """The two ends of a step, evaluated with the same points."""

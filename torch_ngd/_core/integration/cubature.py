@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .options import Options
+from ..options import Options
 
 MAX_GRID_POINTS = 600_000
 MAX_VALUE_DIM = 80

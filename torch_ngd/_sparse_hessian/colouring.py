@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ._ldl import Array, compiled
-from ._pattern import Pattern
+from .._sparse_algebra.ldl import Array, compiled
+from .._sparse_algebra.pattern import Pattern
 
 
 @compiled

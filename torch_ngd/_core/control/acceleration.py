@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from .gaussian import Iterate
+from ..algebra.gaussian import Iterate
+from ..algebra.update import Origin
 from .state import Secant
-from .update import Origin
 
 MAX_EXTRAPOLATION = 30.0
 

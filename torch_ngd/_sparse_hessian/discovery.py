@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ._colouring import greedy
-from ._ldl import Array
-from ._pattern import TooDenseError
+from .._sparse_algebra.ldl import Array
+from .._sparse_algebra.pattern import TooDenseError
+from .colouring import greedy
 
 Product = Callable[[Array], Array]
 # A row with more candidates than this waits for the next round, which allows more.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from tqdm import tqdm
 
-from .errors import ConvergenceWarning, warn
-from .options import check_count
+from ..errors import ConvergenceWarning, warn
+from ..options import check_count
 from .state import State
 
 MAX_STEPS = 500

@@ -10,13 +10,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..algebra.dense import DensePrecision
+from ..algebra.gaussian import Gaussian, Iterate, Moments
+from ..options import Options
+from ..seeding import derive, generator
 from .cubature import BlockRule, Rule, ladder, make_rule
 from .curvature import ESTIMATORS, Estimate
-from .dense import DensePrecision
-from .gaussian import Gaussian, Iterate, Moments
-from .options import Options
 from .potential import Potential
-from .seeding import derive, generator
 
 
 class Objective(ABC):

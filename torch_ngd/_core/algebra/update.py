@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..options import Options
 from .gaussian import Gaussian, Iterate, Precision
-from .options import Options
 
 
 @dataclass(frozen=True)

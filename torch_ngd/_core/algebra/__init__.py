@@ -1,0 +1,1 @@
+"""Gaussians, their precisions, and the one update that moves them."""

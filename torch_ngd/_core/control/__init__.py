@@ -1,0 +1,1 @@
+"""The rules that decide how far to step, when to add points, and when to stop."""

@@ -1,0 +1,1 @@
+"""Expectations of a potential under a Gaussian."""
