@@ -16,7 +16,7 @@ PEERS = ["Pyro Adam", "Pyro Laplace", "NumPyro SVI", "NumPyro SVI, compiled", "N
 
 def measure(folder, name, steps, with_peers):
     model, args = posteriors.load(folder, name)
-    reference = posteriors.Reference(folder, name)
+    reference = posteriors.Reference.of_draws(folder, name)
     limits = (0.1, 0.15) if name in posteriors.NEAR_GAUSSIAN else (0.25, 0.25)
 
     def accurate(samples):

@@ -28,6 +28,9 @@ class Backend:
     xp: Any
     array: Callable
     scan: Callable
+    plate: Callable
+    factor: Callable
+    index: Callable
 
     def flat(self, name, support="real", shape=()):
         return self.sample(name, self.dist.ImproperUniform(getattr(self.dist.constraints, support), (), shape))
@@ -49,7 +52,17 @@ def _loop(step, carry, inputs):
 
 def pyro_backend(dtype=torch.float64) -> Backend:
     array = partial(torch.as_tensor, dtype=dtype)
-    return Backend(pyro.sample, pyro.deterministic, pyro.distributions, torch, array, _loop)
+    return Backend(
+        pyro.sample,
+        pyro.deterministic,
+        pyro.distributions,
+        torch,
+        array,
+        _loop,
+        pyro.plate,
+        pyro.factor,
+        torch.as_tensor,
+    )
 
 
 def numpyro_backend() -> Backend:
@@ -58,7 +71,15 @@ def numpyro_backend() -> Backend:
 
     numpyro.enable_x64()
     return Backend(
-        numpyro.sample, numpyro.deterministic, numpyro.distributions, jax.numpy, jax.numpy.asarray, jax.lax.scan
+        numpyro.sample,
+        numpyro.deterministic,
+        numpyro.distributions,
+        jax.numpy,
+        jax.numpy.asarray,
+        jax.lax.scan,
+        numpyro.plate,
+        numpyro.factor,
+        jax.numpy.asarray,
     )
 
 
@@ -217,23 +238,34 @@ def _read(folder: str | Path, relative: str) -> Any:
         return json.loads(archive.read(archive.namelist()[0]))
 
 
+def read_data(folder: str | Path, name: str) -> dict[str, np.ndarray]:
+    return {key: np.asarray(value, float) for key, value in _read(folder, f"data/data/{name}.json.zip").items()}
+
+
 def load(folder: str | Path, name: str, backend: Backend | None = None) -> tuple[Callable, tuple]:
     """The model and its arguments."""
     backend = backend or pyro_backend()
-    data = _read(folder, f"data/data/{name.split('-')[0]}.json.zip")
-    model, args = POSTERIORS[name](backend, {key: np.asarray(value, float) for key, value in data.items()})
+    model, args = POSTERIORS[name](backend, read_data(folder, name.split("-")[0]))
     return model, tuple(backend.array(arg) for arg in args)
 
 
 class Reference:
     """The mean and sd of each parameter under the reference draws."""
 
-    def __init__(self, folder: str | Path, name: str) -> None:
+    def __init__(self, moments: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+        self.moments = moments
+
+    @classmethod
+    def of_moments(cls, sites: dict[str, dict[str, Any]]) -> Reference:
+        return cls({site: (np.ravel(found["mean"]), np.ravel(found["std"])) for site, found in sites.items()})
+
+    @classmethod
+    def of_draws(cls, folder: str | Path, name: str) -> Reference:
         chains = _read(folder, f"reference_posteriors/draws/draws/{name}.json.zip")
         columns = defaultdict(list)
         for label in chains[0]:
             columns[label.split("[")[0]].append(np.concatenate([chain[label] for chain in chains]))
-        self.moments = {site: (np.mean(draws, 1), np.std(draws, 1)) for site, draws in columns.items()}
+        return cls({site: (np.mean(draws, 1), np.std(draws, 1)) for site, draws in columns.items()})
 
     def errors(self, samples: dict[str, Any]) -> tuple[float, float]:
         """The largest error of a mean, in reference sds, and the largest |ln(sd / reference sd)|."""

@@ -43,7 +43,7 @@ def verdicts(folder):
     heading("Over 10 seeds", ["posterior", "accurate fits", "right verdicts", "right by k < 0.7 alone", "range of k"])
     totals = np.zeros(3, int)
     for name in posteriors.POSTERIORS:
-        reference, counts, shapes = posteriors.Reference(folder, name), np.zeros(3, int), []
+        reference, counts, shapes = posteriors.Reference.of_draws(folder, name), np.zeros(3, int), []
         for seed in range(10):
             result = fit(*posteriors.load(folder, name), seed=seed, progress=False)
             (mean_error, spread_error), diagnosis = (reference.errors(result.sample(20_000, seed=0)), result.diagnose())
@@ -58,7 +58,7 @@ def verdicts(folder):
 def resampling(folder):
     heading("Median errors of 10,000 draws over 5 seeds", ["posterior", "mean", "resampled", "spread", "resampled"])
     for name in SKEWED:
-        reference = posteriors.Reference(folder, name)
+        reference = posteriors.Reference.of_draws(folder, name)
         results = [fit(*posteriors.load(folder, name), seed=seed, progress=False) for seed in range(5)]
         errors = [
             [reference.errors(r.sample(10_000, flag, seed=s)) for flag in (False, True)] for s, r in enumerate(results)
@@ -70,7 +70,7 @@ def hand_over(folder):
     columns = ["posterior", "Pyro's NUTS", "with a dense mass", "fit and result.nuts()", "gain over the better"]
     heading("Least effective samples per second, warm-up and fit included, 500 draws", columns)
     for name in (posteriors.EIGHT_SCHOOLS, "arK-arK"):
-        (model, args), reference = posteriors.load(folder, name), posteriors.Reference(folder, name)
+        (model, args), reference = posteriors.load(folder, name), posteriors.Reference.of_draws(folder, name)
         latents = list(fit(model, args, seed=0, progress=False).guide.median())
 
         def plain(full_mass, model=model, args=args):

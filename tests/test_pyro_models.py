@@ -58,7 +58,6 @@ def test_a_transformed_gaussian_is_recovered_on_every_support(support):
     close(result.summary()["x"]["sd"], draws.std(0), 0.04)
 
 
-@pytest.mark.filterwarnings("ignore::torch_ngd.PerformanceWarning")  # vmap cannot run Multinomial.
 def test_conjugate_posteriors_on_constrained_supports():
     counts = torch.tensor([30.0, 50, 20])
 

@@ -28,7 +28,7 @@ def limits(name):
 def test_fit_matches_the_reference_on_ten_seeds(posteriordb, name, dtype):
     torch.set_default_dtype(dtype)
     model, args = posteriors.load(posteriordb, name, posteriors.pyro_backend(dtype))
-    reference = posteriors.Reference(posteriordb, name)
+    reference = posteriors.Reference.of_draws(posteriordb, name)
     for seed in SEEDS:
         result = fit_model(model, args, seed=seed)
         mean_error, spread_error = reference.errors(result.sample(200_000 if name == EIGHT_SCHOOLS else 20_000))
@@ -38,7 +38,7 @@ def test_fit_matches_the_reference_on_ten_seeds(posteriordb, name, dtype):
 @pytest.mark.parametrize("name", NEAR_GAUSSIAN)
 def test_the_stock_svi_loop_arrives_within_60_steps(posteriordb, name):
     model, args = posteriors.load(posteriordb, name)
-    reference = posteriors.Reference(posteriordb, name)
+    reference = posteriors.Reference.of_draws(posteriordb, name)
     for seed in SEEDS:
         pyro.clear_param_store()
         torch.manual_seed(seed)
@@ -58,7 +58,10 @@ def test_the_diagnosis_agrees_with_the_reference(posteriordb, name):
 
 @pytest.mark.parametrize("name", [EIGHT_SCHOOLS, "mesquite-mesquite"])
 def test_importance_resampling_improves_the_spread(posteriordb, name):
-    result, reference = (fit_model(*posteriors.load(posteriordb, name)), posteriors.Reference(posteriordb, name))
+    result, reference = (
+        fit_model(*posteriors.load(posteriordb, name)),
+        posteriors.Reference.of_draws(posteriordb, name),
+    )
     plain, corrected = (reference.errors(result.sample(10_000, importance)) for importance in (False, True))
     assert corrected[1] < 0.6 * plain[1] and corrected[0] < 0.1
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ._core.integration.potential import Footprint, Potential, as_scalar, unvalidated
+from ._core.integration.potential import Footprint, Potential, as_scalar
 from ._core.seeding import seeded
+from ._core.switches import unvalidated
 
 Closure = Callable[[], Any]
 
@@ -205,5 +206,5 @@ class ClosurePotential(Potential):
         tolerance = 1e3 * torch.finfo(self.dtype).eps
         agrees = torch.isclose(found.detach().double(), expected, tolerance, tolerance) or not expected.isfinite()
         if not agrees or any(id(param) in reached for param in self.params):
-            self.use_loop("it reads the parameters through a stored view, TorchScript or a custom function.")
+            self.batcher.use_loop("It reads the parameters through a stored view, TorchScript or a custom function.")
             self.in_place = True

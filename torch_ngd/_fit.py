@@ -14,9 +14,10 @@ from ._core.control import loop
 from ._core.control.state import State
 from ._core.control.step import step
 from ._core.integration.distributed import Ranks, dense_objective
-from ._core.integration.potential import Footprint, Potential, as_scalar, unvalidated
+from ._core.integration.potential import Footprint, Potential, as_scalar
 from ._core.options import Options
 from ._core.seeding import derive, resolve_seed, seeded
+from ._core.switches import unvalidated
 from ._report.result import FitResult, Record
 
 
@@ -100,13 +101,13 @@ def _survey(potential: Potential, init: Tensor, options: Options) -> None:
             "with torch's generator and pass stochastic=True."
         )
     needs_gradient = options.curvature != "value"
-    potential.announce_loop = needs_gradient
+    potential.batcher.announce = needs_gradient
     cause = None
     try:
         with torch.enable_grad():
             value = at(init.clone().requires_grad_())
         if value.requires_grad:
-            potential.chunk = Footprint(value).chunk
+            potential.measure(Footprint(value))
             return
     except RuntimeError as error:
         cause = error

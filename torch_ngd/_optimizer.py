@@ -230,7 +230,7 @@ class NGD(torch.optim.Optimizer):
         ]
         ranks = self._ranks()
         potential = ClosurePotential(self._params(), names, self._prior, 1 / ranks.size)
-        potential.differentiable = potential.announce_loop = self._options.curvature != "value"
+        potential.differentiable = potential.batcher.announce = self._options.curvature != "value"
         self._objective = dense_objective(potential, self._sizes(), self._options, self._seed, ranks)
         self._verified = None
         return self._objective

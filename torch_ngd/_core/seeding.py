@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import torch
 
 from .options import check_count
+from .switches import EXCLUSIVE
 
 
 def derive(*keys: int) -> int:
@@ -33,11 +34,12 @@ def resolve_seed(seed: int | None) -> int:
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators for the user's code, and put them back afterwards."""
     on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
-    states = [(source, source.get_state()) for source in (torch.default_generator, *on_gpus)]
-    try:
-        for source, _ in states:
-            source.manual_seed(seed)
-        yield
-    finally:
-        for source, state in states:
-            source.set_state(state)
+    with EXCLUSIVE:
+        states = [(source, source.get_state()) for source in (torch.default_generator, *on_gpus)]
+        try:
+            for source, _ in states:
+                source.manual_seed(seed)
+            yield
+        finally:
+            for source, state in states:
+                source.set_state(state)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
-import torch
 from pyro.distributions import MaskedDistribution, constraints
 from torch import Tensor
 
-from .._core.errors import NonFiniteError
 from ._execution import Execution, Message, is_derived, is_enumerated
 from ._sites import describe, same_support
+from ._supports import latent_support
 
 SUBSAMPLED_LATENT = (
     "The latent site {site!r} lies inside the subsampled plate {plate!r}, so each batch has different "
@@ -51,62 +51,23 @@ def check_structure(run: Execution) -> None:
                 f"The latent site {name!r} has shape {tuple(shape)} in the model, but {latent.shape} in the "
                 "guide. Its shape must not change between steps."
             )
-        if latent.support is not None and not same_support(latent.support, describe(site["fn"].support)):
+        if latent.support is not None and not same_support(latent.support, describe(latent_support(site["fn"]))):
             raise ValueError(f"The latent site {name!r} has another support than in the guide. {same_model}")
-    for name, site in run.sites.items():
-        if not (site["is_observed"] or name in run.layout or name in run.given or is_enumerated(site)):
-            if getattr(site["fn"].support, "is_discrete", False):
-                raise ValueError(DISCRETE_LATENT.format(site=name))
-            raise ValueError(f"The model has the latent site {name!r}, but the guide does not. {same_model}")
+    for name in unknown_latents(run):
+        if getattr(run.sites[name]["fn"].support, "is_discrete", False):
+            raise ValueError(DISCRETE_LATENT.format(site=name))
+        raise ValueError(f"The model has the latent site {name!r}, but the guide does not. {same_model}")
 
 
-def check_observations(run: Execution, strict: bool) -> dict[str, Tensor]:
-    """Refuse invalid data. Return, by site, which invalid events are masked out, and so harmless.
-
-    Supports are checked only if `strict`, which follows Pyro's own validation switch.
-    """
-    masked_out = {}
-    for name, site in run.sites.items():
-        if not site["is_observed"] or is_derived(site) or not isinstance(site["value"], Tensor):
-            continue
-        value, mask = site["value"], site_mask(site)
-        if mask is False or not value.numel():
-            continue
-        finite = constraints.independent(constraints.real, len(site["fn"].event_shape)).check(value - value)
-        valid = finite & _in_support(site["fn"], value) if strict else finite
-        if bool(valid.all()):
-            continue
-        if bool((~finite & mask).any()):
-            if value.requires_grad:
-                continue  # Not data but a function of the latents, which a better start may mend.
-            raise NonFiniteError(
-                f"The observations at site {name!r} hold NaN or infinity, first at {_first(~finite & mask)}. "
-                "Drop those rows, or hide them with poutine.mask."
-            )
-        if bool((~valid & mask).any()):
-            raise ValueError(
-                f"An observation at site {name!r}, first at {_first(~valid & mask)}, is outside the support "
-                f"of its distribution, {_short(site['fn'].support)}. Fix the data, or change the likelihood."
-            )
-        masked_out[name] = ~valid
-    return masked_out
+def unknown_latents(run: Execution) -> list[str]:
+    """The sites that the run had to sample, since nothing gives or sums out their values."""
+    covered = {*run.layout, *run.given}
+    return [
+        name for name, site in run.sites.items() if not (site["is_observed"] or name in covered or is_enumerated(site))
+    ]
 
 
-def _in_support(fn: Any, value: Tensor) -> Tensor | bool:
-    if getattr(fn, "__dict__", {}).get("_validate_args") is False:
-        return True  # The user has opted out, as for a Poisson likelihood on values that are not whole.
-    try:
-        support = fn.support
-    except NotImplementedError:
-        return True
-    return True if support is None or constraints.is_dependent(support) else support.check(value)
-
-
-def _first(flags: Tensor) -> str:
-    return f"index {flags.nonzero()[0].tolist()}" if flags.dim() else "its only value"
-
-
-def _short(thing: Any) -> str:
+def short(thing: Any) -> str:
     text = " ".join(str(thing).split())
     return text if len(text) < 80 else f"{text[:77]}..."
 
@@ -121,7 +82,7 @@ def invalid_parameter(site: Message) -> str | None:
             value: Any = vars(fn).get(name)
             checkable = isinstance(value, Tensor) and not constraints.is_dependent(constraint)
             if checkable and not bool(constraint.check(value).all()):
-                fault = "holds NaN" if bool(value.isnan().any()) else f"is not {_short(constraint)}"
+                fault = "holds NaN" if bool(value.isnan().any()) else f"is not {short(constraint)}"
                 return f"the parameter {name!r} of site {site['name']!r} {fault}"
         fn = getattr(fn, "base_dist", None)
     return None
@@ -139,8 +100,8 @@ def check_broadcasting(site: Message) -> None:
     fn, value = site["fn"], site["value"]
     if not site["is_observed"] or not isinstance(value, Tensor):
         return
-    observed = value.shape[: value.dim() - len(fn.event_shape)]
-    if np.prod(np.broadcast_shapes(observed, fn.batch_shape)) > max(observed.numel(), fn.batch_shape.numel()):
+    observed = value.shape[: max(0, value.dim() - len(fn.event_shape))]
+    if np.prod(np.broadcast_shapes(observed, fn.batch_shape)) > max(math.prod(observed), math.prod(fn.batch_shape)):
         raise ValueError(
             f"Site {site['name']!r} observes shape {tuple(observed)} under a distribution of shape "
             f"{tuple(fn.batch_shape)}, so each observation would count many times. Make the shapes match, for "
@@ -148,11 +109,18 @@ def check_broadcasting(site: Message) -> None:
         )
 
 
-def feasible_like(site: Message) -> Tensor:
-    """Some value in the site's support, to stand in for masked-out data."""
-    value, support = site["value"], site["fn"].support
-    if support.is_discrete:
-        zeros = torch.zeros_like(value)
-        return zeros if bool(support.check(zeros).all()) else zeros + 1
-    transform = torch.distributions.transform_to(support)
-    return transform(value.new_zeros(transform.inverse_shape(value.shape))).detach()
+def named_failure(density: Any, run: Execution) -> dict[str, Tensor]:
+    """The terms of the density, or an error that names the site whose `log_prob` refuses."""
+    try:
+        return density.terms(run)
+    except (NotImplementedError, ValueError) as error:
+        for name, site in run.sites.items():
+            where = f"The distribution of site {name!r}, {type(site['fn']).__name__},"
+            try:
+                density.log_prob(site)
+            except NotImplementedError:
+                remedy = "Reparameterise it with poutine.reparam, for example by LinearHMMReparam."
+                raise ValueError(f"{where} has no log density. {remedy}") from error
+            except ValueError:
+                raise ValueError(f"{where} refuses its value: {error}") from error
+        raise

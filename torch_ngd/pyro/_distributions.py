@@ -3,53 +3,86 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from .._core.algebra.gaussian import working_dtype
+
+Lookup = Callable[[], Any]
+"""Gives the precision. A JIT trace keeps the call, and so follows a guide whose precision changes."""
+
 
 class _Linear(torch.autograd.Function):
-    """A linear map that autograd cannot enter, given with its transpose."""
+    """A method of the precision that autograd cannot enter, given with the name of its transpose."""
 
     @staticmethod
-    def forward(ctx: Any, vectors: Tensor, apply: Any, transpose: Any) -> Tensor:
-        ctx.transpose = transpose
-        return apply(vectors)
+    def forward(ctx: Any, vectors: Tensor, lookup: Lookup, method: str, transpose: str) -> Tensor:
+        with _untraced():
+            precision = lookup()
+            ctx.transpose = getattr(precision, transpose)
+            result = getattr(precision, method)(vectors)
+        return result.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.transpose(gradient), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return ctx.transpose(gradient), None, None, None
 
 
-def colour(noise: Tensor, precision: Any) -> Tensor:
+class _LogDet(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, like: Tensor, lookup: Lookup) -> Tensor:
+        with _untraced():
+            log_det = lookup().log_det
+        return like.new_full((), log_det)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None]:
+        return None, None
+
+
+@contextmanager
+def _untraced() -> Iterator[None]:
+    """The tracer cannot follow NumPy, and need not: it replays the whole function."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def colour(noise: Tensor, lookup: Lookup) -> Tensor:
     """Sε, differentiably, for a dense or a sparse precision."""
-    return _Linear.apply(noise, precision.colour, precision.whiten)
+    return _Linear.apply(noise, lookup, "colour", "whiten")
 
 
-def _uncolour(offsets: Tensor, precision: Any) -> Tensor:
+def _uncolour(offsets: Tensor, lookup: Lookup) -> Tensor:
     """S⁻¹x = SᵀPx."""
-    times = _Linear.apply(offsets.double(), precision.times, precision.times)
-    return _Linear.apply(times, precision.whiten, precision.colour).to(offsets.dtype)
+    times = _Linear.apply(offsets.to(working_dtype(offsets.device)), lookup, "times", "times")
+    return _Linear.apply(times, lookup, "whiten", "colour").to(offsets.dtype)
 
 
 class SparseAffine(torch.distributions.Transform):
     domain = codomain = constraints.real_vector
     bijective = True
 
-    def __init__(self, loc: Tensor, precision: Any) -> None:
+    def __init__(self, loc: Tensor, lookup: Lookup) -> None:
         super().__init__(cache_size=1)
-        self.loc, self.precision = loc, precision
+        self.loc, self.lookup = loc, lookup
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.loc + colour(x, self.precision)
+        return self.loc + colour(x, self.lookup)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return _uncolour(y - self.loc, self.precision)
+        return _uncolour(y - self.loc, self.lookup)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return x.new_full(x.shape[:-1], -0.5 * self.precision.log_det)
+        return -0.5 * _LogDet.apply(x, self.lookup).expand(x.shape[:-1])
 
 
 class SparseNormal(TorchDistribution):
@@ -57,12 +90,12 @@ class SparseNormal(TorchDistribution):
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, loc: Tensor, precision: Any, batch_shape: tuple[int, ...] = ()) -> None:
-        self.loc, self.precision = loc, precision
+    def __init__(self, loc: Tensor, lookup: Lookup, batch_shape: tuple[int, ...] = ()) -> None:
+        self.loc, self.lookup = loc, lookup
         super().__init__(torch.Size(batch_shape), loc.shape, validate_args=False)
 
     def expand(self, batch_shape: tuple[int, ...], _instance: Any = None) -> SparseNormal:
-        return SparseNormal(self.loc, self.precision, batch_shape)
+        return SparseNormal(self.loc, self.lookup, batch_shape)
 
     @property
     def mean(self) -> Tensor:
@@ -70,19 +103,19 @@ class SparseNormal(TorchDistribution):
 
     @property
     def variance(self) -> Tensor:
-        return self.precision.sd.square().to(self.loc).expand(self.shape())
+        return self.lookup().sd.square().to(self.loc).expand(self.shape())
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype, device=self.loc.device)
-        return self.loc + self.precision.colour(noise)
+        return self.loc + colour(noise, self.lookup)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        white = _uncolour(value - self.loc, self.precision)
-        constant = self.precision.log_det - self.precision.dim * math.log(2 * math.pi)
+        white = _uncolour(value - self.loc, self.lookup)
+        constant = _LogDet.apply(self.loc, self.lookup) - len(self.loc) * math.log(2 * math.pi)
         return (0.5 * (constant - white.square().sum(-1))).expand(
             torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
         )
 
     def entropy(self) -> Tensor:
-        entropy = 0.5 * (self.precision.dim * math.log(2 * math.pi * math.e) - self.precision.log_det)
-        return self.loc.new_full(self.batch_shape, entropy)
+        entropy = 0.5 * (len(self.loc) * math.log(2 * math.pi * math.e) - _LogDet.apply(self.loc, self.lookup))
+        return entropy.expand(self.batch_shape)

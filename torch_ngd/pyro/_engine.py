@@ -44,7 +44,7 @@ class Engine:
     @property
     def params(self) -> dict[str, Tensor]:
         """The model's parameters that are being learned."""
-        return {name: param for name, param in self.potential.survey.params.items() if param.requires_grad}
+        return {name: param.free for name, param in self.potential.survey.params.items() if param.free.requires_grad}
 
     def prepare(self, state: State, program: Program, noisy: bool = False) -> State:
         """Check the model on this step's data, and choose how to treat it. `noisy` says other guides add noise."""

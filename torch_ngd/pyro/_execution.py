@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro.distributions import Delta, MaskedDistribution
@@ -14,9 +15,10 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
 
+from .._core.switches import unvalidated
 from ._sites import Layout
+from ._supports import bijection, latent_support
 
 Message = dict[str, Any]
 
@@ -51,6 +53,24 @@ def is_derived(site: Message) -> bool:
     return bool(site["is_observed"] and isinstance(fn, Delta))
 
 
+def convert_observation(site: Message, like: Tensor) -> None:
+    """Turn NumPy, pandas or plain Python data into the tensor that a torch distribution needs."""
+    value, fn = site["value"], site["fn"]
+    if isinstance(value, Tensor) or not isinstance(fn, torch.distributions.Distribution):
+        return
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Site {site['name']!r} observes a {type(value).__name__} that does not hold numbers ({error}). "
+            "Encode it, and pass a tensor."
+        ) from error
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    is_index = isinstance(fn, torch.distributions.Categorical) and np.array_equal(array, array.round())
+    site["value"] = torch.as_tensor(array, dtype=torch.long if is_index else like.dtype, device=like.device)
+
+
 class Execution(Messenger):
     """Give the latent sites their values at a point, and record all sites. Outer handlers see nothing."""
 
@@ -65,11 +85,11 @@ class Execution(Messenger):
         """`batch` picks a subsampled plate's indices. With `plate_nesting`, marked sites are enumerated."""
         super().__init__()
         self.layout, self.given, self.batch = layout, program.given, batch
-        self.fixed_params = program.params
+        self.fixed_params, self.scale, self.like = program.params, program.scale, point
         self.free = layout.split(point)
         self.sites: dict[str, Message] = {}
         self.plates: list[Message] = []
-        self.params: dict[str, Tensor] = {}
+        self.params: dict[str, Message] = {}
         self.log_dets: dict[str, Tensor] = {}
         with ExitStack() as stack:
             stack.enter_context(self)
@@ -81,7 +101,10 @@ class Execution(Messenger):
         msg["stop"] = True
         if msg["type"] == "param" and msg["name"] in self.fixed_params:
             msg["value"] = self.fixed_params[msg["name"]]
-        if msg["type"] != "sample" or msg["is_observed"]:
+        if msg["type"] != "sample":
+            return
+        if msg["is_observed"]:
+            convert_observation(msg, self.like)
             return
         name = msg["name"]
         if name in self.free and not site_is_subsample(msg):
@@ -98,14 +121,14 @@ class Execution(Messenger):
         free = self.free[name].to(site.dtype)
         if site.is_real:
             return free
-        transform = biject_to(msg["fn"].support) if site.support is None else site.transform
+        transform = bijection(latent_support(msg["fn"])) if site.support is None else site.transform
         value = transform(free)
         self.log_dets[name] = site.per_event(transform.log_abs_det_jacobian(free, value), value)
         return value
 
     def _postprocess_message(self, msg: Message) -> None:
         if msg["type"] == "param":
-            self.params[msg["name"]] = msg["value"]
+            self.params[msg["name"]] = msg
         elif msg["type"] != "sample":
             return
         elif site_is_subsample(msg):
@@ -135,9 +158,7 @@ class _Enumerate(EnumMessenger):
 def unchecked() -> Any:
     """Switch off Pyro's and torch's checks, which branch on values, and put both back afterwards."""
     stack = ExitStack()
-    distribution = torch.distributions.Distribution
-    stack.callback(distribution.set_default_validate_args, distribution._validate_args)
+    stack.enter_context(unvalidated())
     stack.enter_context(pyro.validation_enabled(False))
-    # Distributions copy this flag. Being falsy but not False, it tells our switch from a user's validate_args.
-    distribution._validate_args = 0  # type: ignore[assignment]
+    stack.enter_context(unvalidated())  # Pyro's switch sets torch's flag too, to a plain False.
     return stack

@@ -34,7 +34,7 @@ def fit(
     *,
     max_steps: int | None = None,
     init_loc_fn: Callable[..., Any] = init_to_median,
-    init_scale: float = INIT_SCALE,
+    init_scale: float | torch.Tensor = INIT_SCALE,
     pattern: Any = None,
     param_optim: PyroOptim | None = None,
     process_group: Any = None,
@@ -76,7 +76,7 @@ def fit(
     limit = loop.step_limit(max_steps, noisy or bool(engine.params), engine.potential.survey.period)
     run = loop.run(advance, state, limit, progress, guide._layout.name)
     record = Record.of(run, seed, guide._layout.dtype)
-    return PyroResult(record, guide._layout, engine.potential.param_values())._connect(guide, engine.potential)
+    return PyroResult(record, guide._layout, engine.potential.pin())._connect(guide, engine.potential)
 
 
 def _with_params(engine: Engine, param_optim: PyroOptim) -> Callable[[State], State]:

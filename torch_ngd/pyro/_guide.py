@@ -24,6 +24,7 @@ from ._distributions import SparseAffine, SparseNormal
 from ._execution import Program
 from ._potential import ModelPotential
 from ._prototype import find_latents
+from ._sites import Layout
 
 QUANTILE_DRAWS = 4000
 
@@ -34,17 +35,22 @@ class AutoPrecisionNormal(AutoContinuous):
     Args:
         model: a Pyro model. Discrete sites marked for enumeration are left to be summed out.
         init_loc_fn: a per-site initialiser from `pyro.infer.autoguide`.
-        init_scale: the starting sd of every unconstrained coordinate.
+        init_scale: the starting sd: a number, one per unconstrained coordinate, or a square root of the covariance.
         sparse: find the sparsity of the model's Hessian, and keep the precision that sparse.
         pattern: that sparsity, if known: a D × D matrix (torch or SciPy, sparse or dense) whose nonzeros
             cover it, over the unconstrained sites flattened in the model's order. It implies `sparse`.
     """
 
+    prototype_trace: poutine.Trace | None
+    _layout: Layout
+    _only: frozenset[str] | None = None
+    _masked = False
+
     def __init__(
         self,
         model: Callable[..., Any],
         init_loc_fn: Callable[..., Any] = init_to_median,
-        init_scale: float = INIT_SCALE,
+        init_scale: float | Tensor = INIT_SCALE,
         sparse: bool = False,
         *,
         pattern: Any = None,
@@ -52,7 +58,8 @@ class AutoPrecisionNormal(AutoContinuous):
         for name, given in (("model", model), ("init_loc_fn", init_loc_fn)):
             if not callable(given):
                 raise TypeError(f"{name} must be callable, not {type(given).__name__}.")
-        check_positive("init_scale", init_scale)
+        if not isinstance(init_scale, Tensor):
+            check_positive("init_scale", init_scale)
         if not isinstance(sparse, bool):
             raise ValueError(f"sparse must be True or False, not {sparse!r}. A known pattern goes in pattern=.")
         super().__init__(model, init_loc_fn=init_loc_fn)
@@ -75,10 +82,25 @@ class AutoPrecisionNormal(AutoContinuous):
             param.__dict__.pop("unconstrained", None)
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _parameters.claim(self)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> AutoPrecisionNormal:
+        """Behind `.to()`, `.double()` and their kin. A sparse precision's entries stay in float64 on the CPU."""
+        entries = self._parameters.pop("precision_entries", None)
+        super()._apply(fn, *args, **kwargs)
+        if entries is not None:
+            self._parameters["precision_entries"] = entries
+        if self.prototype_trace is not None:
+            self._layout = self._layout.converted(fn)
+            _parameters.claim(self)
+        return self
+
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         model, init_loc_fn = self._source
         self._program = Program(model, args, kwargs)
-        trace, layout, start = find_latents(self._program, init_loc_fn)
+        trace, layout, start = find_latents(self._program, init_loc_fn, self._only)
         if not self._sparse:
             check_dense_size(layout.dim, "If most latents interact with few others, pass sparse=True.")
         if self.master is not None:
@@ -118,7 +140,7 @@ class AutoPrecisionNormal(AutoContinuous):
     def get_transform(self, *args: Any, **kwargs: Any) -> torch.distributions.Transform:
         if "scale_tril" in self._parameters:
             return dist.transforms.LowerCholeskyAffine(self.loc, self._lower())
-        return SparseAffine(self.loc, self._gaussian().precision)
+        return SparseAffine(self.loc, self._sparse_precision())
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> dist.Distribution:
         """The Gaussian over the flat, unconstrained latents."""
@@ -126,7 +148,14 @@ class AutoPrecisionNormal(AutoContinuous):
             return dist.MultivariateNormal(self.loc, scale_tril=self._lower())
         if self.loc.grad is not None and not self._has_optimizer:
             raise RuntimeError("A sparse precision has no gradient to follow. Train this guide with PyroNGD.")
-        return SparseNormal(self.loc, self._gaussian().precision)
+        return SparseNormal(self.loc, self._sparse_precision())
+
+    def _sparse_precision(self) -> Callable[[], Any]:
+        """A JIT trace is replayed after later steps, so it must look the precision up each time."""
+        if torch.jit.is_tracing():
+            return lambda: self._gaussian().precision
+        precision = self._gaussian().precision
+        return lambda: precision
 
     def _lower(self) -> Tensor:
         # Another optimizer may have moved the entries off the constraint.
@@ -140,8 +169,9 @@ class AutoPrecisionNormal(AutoContinuous):
             self._setup_prototype(*args, **kwargs)
         elif self._reads_store:
             _parameters.adopt_stored(self, fresh=False)
-        _parameters.register(self)
-        self._scale = poutine.runtime._inspect()["scale"]
+        _parameters.register(self, displace=_parameters.is_training())
+        handled = poutine.runtime._inspect()
+        self._scale, self._masked = handled["scale"], handled["mask"] is not None and handled["mask"] is not True
         latent = self.sample_latent(*args, **kwargs)
         plates = self._create_plates(*args, **kwargs)
         result = {}
@@ -181,7 +211,7 @@ class AutoPrecisionNormal(AutoContinuous):
         assert self._program is not None
         program = Program(self._program.model, args, kwargs) if args or kwargs else self._program
         runner = ModelPotential(program, self._layout)
-        runner.announce_loop = False
+        runner.batcher.announce = False
         return runner
 
     def _prepare(self, args: Any, kwargs: Any) -> Gaussian:

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from typing import Any
 
 import torch
 from pyro.optim import PyroOptim
 from torch import Tensor
 
-from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.gaussian import Gaussian, working_dtype
 from .._core.errors import NonFiniteError
 from .._core.integration.distributed import Ranks
 from .._core.integration.objective import PotentialObjective
 
+INITIAL_RATE = 0.05
 WINDOW = 20
-NOISY_WINDOW = 200
+NOISY_WINDOW = 100
+# How far noise may move a settled parameter, in units of the sd that its curvature implies.
+RATTLE = 0.2
 NEGLIGIBLE_NATS = 1e-5
 
 
@@ -27,7 +32,8 @@ class SelfTuningAdam(torch.optim.Adam):
     """
 
     def __init__(self, params: Any, noisy: bool) -> None:
-        super().__init__(params, lr=0.05, betas=(0.7, 0.9))
+        # Noisy gradients need a long memory, or the steps follow their median and not their mean.
+        super().__init__(params, lr=INITIAL_RATE, betas=(0.8, 0.99) if noisy else (0.7, 0.9))
         self.noisy = noisy
 
     def step(self, closure: Any = None) -> Any:
@@ -35,12 +41,33 @@ class SelfTuningAdam(torch.optim.Adam):
             for param in group["params"]:
                 state = self.state.get(param)
                 if state and param.grad is not None:
-                    onward = float((param.grad * state["exp_avg"] / (state["exp_avg_sq"] + 1e-30)).sum()) > 0
-                    # Noise turns the gradient half the time. The floor keeps that from freezing the parameter.
-                    floor = (0.05 if self.noisy else 1e-8) / (1 + float(state["step"]))
+                    factor = _by_window(param.grad, state) if self.noisy else _by_turn(param.grad, state)
+                    floor = (INITIAL_RATE * WINDOW if self.noisy else 1e-8) / (WINDOW + float(state["step"]))
                     ceiling = 0.2 + 0.05 * float(param.detach().abs().max())
-                    group["lr"] = max(floor, min(ceiling, group["lr"] * (1.1 if onward else 0.7)))
+                    group["lr"] = max(floor, min(ceiling, group["lr"] * factor))
         return super().step(closure)
+
+
+def _by_turn(gradient: Tensor, state: dict[str, Any]) -> float:
+    return 1.1 if float((gradient * state["exp_avg"] / (state["exp_avg_sq"] + 1e-30)).sum()) > 0 else 0.7
+
+
+def _by_window(gradient: Tensor, state: dict[str, Any]) -> float:
+    """Noise turns single gradients half the time, so judge their sum over a window that grows with the run."""
+    for name, term in (("sum", gradient), ("squares", gradient**2), ("count", gradient.new_ones(()))):
+        state[name] = state.get(name, 0) + term
+    if float(state["count"]) < max(WINDOW, float(state["step"]) / 8):
+        return 1.0
+    del state["count"]
+    score, chance = _drift(state.pop("sum"), state.pop("squares"))
+    # Iterates that rattle around the optimum cancel their gradients better than chance would.
+    return 2.0 if score > chance else 0.6 if score < 0.5 else 1.0
+
+
+def _drift(total: Tensor, squares: Tensor) -> tuple[float, float]:
+    """The mean squared z-score of summed gradients, which is 1 for pure noise, and what chance stays below."""
+    scores = (total**2 / squares)[squares > 0]
+    return (float(scores.mean()), 1 + 3 * math.sqrt(2 / len(scores))) if len(scores) else (0.0, 1.0)
 
 
 def checked_optimizer(param_optim: PyroOptim | None, is_noisy: Callable[[], bool]) -> PyroOptim:
@@ -73,24 +100,44 @@ class Progress:
 
     def __init__(self, noisy: bool) -> None:
         self._noisy = noisy
-        self._recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=NOISY_WINDOW if noisy else WINDOW)
+        self._recent: deque[tuple[Tensor, Tensor]] = deque(maxlen=WINDOW)
+        self._sums: dict[int, Tensor] = {}
+        self._count, self._quiet = 0, False
 
     def record(self, params: Sequence[Tensor]) -> None:
-        slopes = [param.grad for param in params if param.grad is not None]
-        self._recent.append((_flat(params), _flat(slopes)))
+        if not self._noisy:
+            params = sorted((param for param in params if param.grad is not None), key=id)
+            points, slopes = _flat(params), _flat([param.grad for param in params if param.grad is not None])
+            if self._recent and len(points) != len(self._recent[-1][0]):
+                self._recent.clear()
+            self._recent.append((points, slopes))
+            return
+        for param in params:
+            if param.grad is not None:
+                value, slope = param.detach().to(working_dtype(param.device)), param.grad
+                terms = torch.stack([slope, slope**2, value, slope * value, torch.ones_like(value)])
+                self._sums[id(param)] = self._sums.get(id(param), 0) + terms
+        self._count += 1
+        if self._count % NOISY_WINDOW == 0:
+            # Each parameter is judged alone, so that many settled ones cannot hide one that drifts.
+            self._quiet, self._sums = all(starmap(_is_quiet, self._sums.values())), {}
 
     def settled(self) -> bool:
-        if len(self._recent) < (self._recent.maxlen or 0):
-            return False
+        if self._noisy or len(self._recent) < WINDOW:
+            return self._quiet
         points, slopes = (torch.stack(column) for column in zip(*self._recent, strict=True))
-        if self._noisy:
-            # The mean gradient is lost in its own noise.
-            scores = (slopes.mean(0) ** 2 / slopes.var(0)).nan_to_num(0.0) * len(slopes)
-            return float(scores.mean()) < 2
         # What is left to gain, by each coordinate's own secant: one that jitters cannot hide one that creeps.
         moves, turns = points - points[-1], slopes - slopes[-1]
         curvature = (turns.norm(dim=0) / moves.norm(dim=0)).nan_to_num(torch.inf).clamp(min=1e-30)
         return float((0.5 * slopes[-WINDOW // 4 :] ** 2 / curvature).mean()) < NEGLIGIBLE_NATS
+
+
+def _is_quiet(slopes: Tensor, squares: Tensor, values: Tensor, products: Tensor, count: Tensor) -> bool:
+    """From sums over a window: whether a parameter neither drifts nor rattles."""
+    score, chance = _drift(slopes, squares)
+    # The covariance of a gradient with its parameter is the parameter's variance times its curvature.
+    rattle = (products / count - slopes * values / count**2).mean()
+    return score <= chance and float(rattle) < RATTLE**2
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:

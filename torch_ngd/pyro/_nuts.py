@@ -40,7 +40,7 @@ def run_nuts(
     check_count("warmup_steps", warmup_steps, least=0)
 
     def whitened_potential(state: dict[str, Tensor]) -> Tensor:
-        point = gaussian.loc + colour(state["whitened"], gaussian.precision)
+        point = gaussian.loc + colour(state["whitened"], lambda: gaussian.precision)
         try:
             with potential.context():
                 return potential.single(point.to(potential.dtype)).to(point.dtype)
@@ -49,7 +49,7 @@ def run_nuts(
 
     # The fit already is a mass matrix, and a better one than a short warm-up would estimate.
     kernel = NUTS(potential_fn=whitened_potential, **{"adapt_mass_matrix": False, **options})
-    with seeded(resolve_seed(seed)):
+    with seeded(resolve_seed(seed)), torch.inference_mode(False), torch.enable_grad():
         start = {"whitened": 0.5 * gaussian.noise(1)[0]}
         mcmc = _SiteMCMC(kernel, num_samples, warmup_steps, initial_params=start, disable_progbar=not progress)
         mcmc.run()

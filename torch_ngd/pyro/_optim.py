@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterable
 from dataclasses import asdict, replace
-from types import FrameType
 from typing import Any
 
 import torch
 from pyro import poutine
 from pyro.distributions import Delta
-from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO, TraceGraph_ELBO, TraceTailAdaptive_ELBO
 from pyro.optim import PyroOptim
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -26,7 +23,8 @@ from . import _parameters
 from ._engine import Engine
 from ._execution import Program
 from ._guide import AutoPrecisionNormal
-from ._learning import checked_optimizer
+from ._learning import Progress, checked_optimizer
+from ._svi import Call
 
 
 class PyroNGD(PyroOptim):
@@ -62,6 +60,7 @@ class PyroNGD(PyroOptim):
         self._seed, self._group = resolve_seed(seed), process_group
         self._engines: dict[int, Engine] = {}
         self._tracked: dict[int, Tracked] = {}
+        self._progress: Progress | None = None
         self._signatures: dict[int, Any] = {}
         """For each loaded state that has not yet met its guide, the sites that it was saved with."""
         for part in self._guides:
@@ -69,8 +68,9 @@ class PyroNGD(PyroOptim):
 
     @property
     def converged(self) -> bool:
-        """Whether further steps on the same data would leave the Gaussian as it is."""
-        return len(self._tracked) == len(self._guides) and all(t.state.converged for t in self._tracked.values())
+        """Whether further steps on the same data would leave the Gaussian, and all other parameters, as they are."""
+        gaussians = len(self._tracked) == len(self._guides) and all(t.state.converged for t in self._tracked.values())
+        return gaussians and (self._progress is None or self._progress.settled())
 
     def _is_noisy(self) -> bool:
         # Beside other guides, the gradients are SVI's own, from a single draw.
@@ -79,25 +79,28 @@ class PyroNGD(PyroOptim):
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         params = list(params)
         try:
-            self._step(params, *_calling_svi())
+            self._step(params, Call.current())
         except BaseException:
             # SVI clears the gradients only after a step that succeeds.
             for param in params:
                 param.grad = None
             raise
 
-    def _step(self, params: list[Tensor], svi: SVI, args: Any, kwargs: Any) -> None:
+    def _step(self, params: list[Tensor], call: Call) -> None:
         passed = set(map(id, params))
         for guide in self._guides:
             if id(guide._parameters.get("loc")) not in passed:
                 raise ValueError("SVI did not run the guide that PyroNGD was given. Pass the same guide to both.")
+            if guide._masked:
+                raise ValueError("PyroNGD cannot follow a poutine.mask on the guide. Mask the model's sites instead.")
+        call.check_loss(params)
         own = {id(param) for guide in self._guides for param in guide.parameters()}
         others = [param for param in params if id(param) not in own]
-        alone = poutine.unwrap(svi.guide) is self._guides[0]
+        alone = poutine.unwrap(call.svi.guide) is self._guides[0]
         for index, guide in enumerate(self._guides):
             tracked = self._current(index, guide)
-            given, noisy = ({}, False) if alone else self._other_guides(svi, args, kwargs, guide, tracked.state)
-            program = Program(svi.model, args, kwargs, given, _uniform(guide._scale))
+            given, noisy = ({}, False) if alone else self._other_guides(call, guide, tracked.state)
+            program = Program(call.handled(call.svi.model), call.args, call.kwargs, given, _uniform(guide._scale))
             engine = self._engine(index, guide, program)
             state = engine.prepare(tracked.state, program, noisy)
             if guide._layout.needs_model and state.steps == 0:
@@ -108,7 +111,11 @@ class PyroNGD(PyroOptim):
             guide._publish(state.gaussian)
             self._tracked[index] = Tracked(state)
             tracked.report(state)
-        self._param_optim([param for param in others if param.grad is not None])
+        others = [param for param in others if param.grad is not None]
+        if others:
+            self._progress = self._progress or Progress(self._is_noisy())
+            self._progress.record(others)
+        self._param_optim(others)
         for index, engine in self._engines.items():
             state = self._tracked[index].state
             if not engine.options.stochastic:
@@ -143,12 +150,10 @@ class PyroNGD(PyroOptim):
             return Tracked(State(gaussian))
         return tracked
 
-    def _other_guides(
-        self, svi: SVI, args: Any, kwargs: Any, guide: AutoPrecisionNormal, state: State
-    ) -> tuple[dict[str, Tensor], bool]:
+    def _other_guides(self, call: Call, guide: AutoPrecisionNormal, state: State) -> tuple[dict[str, Tensor], bool]:
         """One draw of the sites that other guides cover, and whether it is random."""
         with poutine.block(), seeded(derive(self._seed, state.steps, 1)), torch.enable_grad():
-            trace = poutine.trace(svi.guide).get_trace(*args, **kwargs)
+            trace = poutine.trace(call.handled(call.svi.guide)).get_trace(*call.args, **call.kwargs)
         given, noisy = {}, False
         for name, site in trace.iter_stochastic_nodes():
             if name in guide._layout or name == f"_{guide._pyro_name}_latent":
@@ -194,6 +199,7 @@ class PyroNGD(PyroOptim):
                     _check_sites(packed["sites"], self._guides[index])
                 tracked[index] = Tracked.unpack(packed, _parameters.template(packed["state"]["gaussian"]))
         self._options, self._seed, self._tracked, self._engines = options, seed, tracked, {}
+        self._progress = None
         self._signatures = {index: packed["sites"] for index, packed in saved.items()}
         # Pyro hands loaded state only to optimizers that it has yet to create.
         self._param_optim.optim_objs.clear()
@@ -215,20 +221,3 @@ def _uniform(scale: float | Tensor) -> float:
     if isinstance(scale, Tensor) and scale.numel() > 1:
         raise ValueError("poutine.scale around the guide must be one number. Scale the model's sites instead.")
     return float(scale)
-
-
-def _calling_svi() -> tuple[SVI, Any, Any]:
-    """The SVI whose step is running, with that step's arguments. Pyro passes an optimizer neither."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code is not SVI.step.__code__:
-        frame = frame.f_back
-    if frame is None:
-        raise RuntimeError("PyroNGD must be called by SVI.step, which holds the model and the data.")
-    svi = frame.f_locals["self"]
-    loss = getattr(svi.loss, "__self__", None)
-    if not isinstance(loss, Trace_ELBO | TraceEnum_ELBO | TraceGraph_ELBO) or isinstance(loss, TraceTailAdaptive_ELBO):
-        raise ValueError(
-            "PyroNGD maximises the ELBO, and would ignore this loss. Use Trace_ELBO or TraceEnum_ELBO, and "
-            "put extra terms in the model with pyro.factor."
-        )
-    return svi, frame.f_locals["args"], frame.f_locals["kwargs"]

@@ -24,7 +24,7 @@ _NAMES = ("loc", "scale_tril", "precision_entries")
 _LIVE = WeakIdKeyDictionary()
 
 
-def start(loc: Tensor, scale: float, sparse: bool) -> Gaussian:
+def start(loc: Tensor, scale: float | Tensor, sparse: bool) -> Gaussian:
     if not sparse:
         return dense_start(loc, scale)
     from .._sparse_algebra.precision import SparsePrecision
@@ -60,7 +60,8 @@ def template(packed: Mapping[str, Any]) -> Gaussian:
 
 def all_equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
     return len(first) == len(second) and all(
-        one.device == other.device and torch.equal(one, other) for one, other in zip(first, second, strict=True)
+        (one.device, one.dtype) == (other.device, other.dtype) and torch.equal(one, other)
+        for one, other in zip(first, second, strict=True)
     )
 
 
@@ -85,11 +86,22 @@ def write(guide: Any, values: Mapping[str, Tensor]) -> None:
         register(guide)
 
 
-def register(guide: Any) -> None:
-    """Put the guide's own parameters in the store, in place of any others with their names."""
-    if pyro.settings.get("module_local_params"):
-        return
+def claim(guide: Any) -> None:
+    """Mark parameters that a copy or a conversion made, so that no other guide takes them for loaded ones."""
+    for param in guide._parameters.values():
+        _LIVE[param] = True
+
+
+def is_training() -> bool:
+    """Whether SVI is collecting parameters, which it finds through the store."""
+    return any(getattr(handler, "param_only", False) for handler in pyro.poutine.runtime._PYRO_STACK)
+
+
+def register(guide: Any, displace: bool = True) -> None:
+    """Put the guide's own parameters in the store and, if `displace`, in place of others with their names."""
     store = pyro.get_param_store()
+    if pyro.settings.get("module_local_params") or (not displace and _full_name(guide, "loc") in store):
+        return
     for name in _NAMES:
         full_name, param = _full_name(guide, name), guide._parameters.get(name)
         if store._params.get(full_name) is not param:

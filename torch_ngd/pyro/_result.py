@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,11 +19,13 @@ from .._report.importance import affordable
 from .._report.result import Record, Result, join
 from .._report.summary import Statistics, monotone_statistics, sample_statistics
 from . import _parameters
+from ._checks import unknown_latents
 from ._execution import Program
 from ._guide import AutoPrecisionNormal
 from ._nuts import run_nuts
 from ._potential import ModelPotential
 from ._sites import Layout
+from ._survey import outline
 
 DRAWS = 4000
 
@@ -62,12 +63,13 @@ class PyroResult(Result):
         self._kept: dict[str, Tensor] = {}
         """In a loaded result, joint draws that stand in for running the model."""
 
-    def _connect(self, guide: AutoPrecisionNormal, potential: ModelPotential) -> PyroResult:
-        # The learned values are pinned, so that a later change to the param store leaves this result alone.
-        potential.program = replace(potential.program, params=self.params)
+    def _connect(self, guide: AutoPrecisionNormal, potential: ModelPotential, complete: bool = True) -> PyroResult:
+        """`complete` says that the model was given its outcomes, and so has the posterior's density."""
         guide._publish(self._gaussian)
         self._guide, self._potential, self._derived, self._kept = (guide, potential, potential.survey.derived, {})
-        self._density = None if potential.survey.noisy or potential.ranks.size > 1 else potential.values
+        self._density = (
+            potential.values if complete and not potential.survey.noisy and potential.ranks.size == 1 else None
+        )
         return self
 
     @property
@@ -134,12 +136,13 @@ class PyroResult(Result):
     def attach(self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None) -> PyroResult:
         """Connect the result to its model, and return it.
 
-        A loaded result needs this for `guide`, `nuts` and importance sampling. A minibatch fit needs it, with
-        arguments that switch the subsampling off, to be diagnosed. The model's parameters are set to `params`.
+        A loaded result needs this for `guide` and `predict`, for which the outcomes may be left out. With all the
+        data, and any subsampling switched off, it can also be diagnosed, refined and handed to NUTS. The model's
+        parameters are set to `params`.
         """
         program = Program(model, tuple(args), dict(kwargs or {}))
         guide = AutoPrecisionNormal(model, sparse=not isinstance(self._gaussian.precision, DensePrecision))
-        guide._reads_store = False
+        guide._reads_store, guide._only = False, frozenset(self._layout)
         with seeded(self._record.seed):
             guide._setup_prototype(*program.args, **program.kwargs)
         if guide._layout.signature() != self._layout.signature():
@@ -148,15 +151,20 @@ class PyroResult(Result):
                 f"{self._layout.signature()}. Pass the model and the arguments that were fitted."
             )
         potential = ModelPotential(program, guide._layout, self._record.seed)
-        potential.inspect(self._gaussian.loc)
-        found, saved = (
-            {name: value.shape for name, value in p.items()} for p in (potential.param_values(), self.params)
-        )
-        if found != saved:
+        with potential.context():
+            run = potential.plain_run(self._gaussian.loc)
+        outline(potential, run)
+        complete = not unknown_latents(run)
+        if complete:
+            potential.inspect(self._gaussian.loc)
+        found = {name: param.value.shape for name, param in potential.survey.params.items()}
+        if found != (saved := {name: value.shape for name, value in self.params.items()}):
             raise ValueError(f"The model has the parameters {found}, but the result has {saved}.")
-        potential.restore_params(self.params)
-        self._layout, self._diagnosis = guide._layout, None
-        return self._connect(guide, potential)
+        for name, param in potential.survey.params.items():
+            param.restore(self.params[name])
+        potential.pin()
+        self._layout, self._diagnosis = guide._layout, None if complete else self._diagnosis
+        return self._connect(guide, potential, complete)
 
     def _smooth(self, log_ratios: Tensor) -> tuple[Tensor, float]:
         return smooth_with_pyro(log_ratios)

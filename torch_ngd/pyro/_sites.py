@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform
 
 from .._report.summary import element_name
+from ._supports import bijection
 
 # Supports that can be saved, by their public names, with the attributes that rebuild them.
 _BOUNDED = {
@@ -25,7 +26,8 @@ _BOUNDED = {
     "half_open_interval": ("lower_bound", "upper_bound"),
 }
 _ELEMENTWISE = ("real", "positive", "nonnegative", "unit_interval", "softplus_positive")
-_FIXED = (*_ELEMENTWISE, "simplex", "corr_cholesky", "ordered_vector", "positive_ordered_vector")
+_MATRICES = ("corr_cholesky", "lower_cholesky", "positive_definite")
+_FIXED = (*_ELEMENTWISE, *_MATRICES, "simplex", "ordered_vector", "positive_ordered_vector")
 
 
 def describe(support: Any) -> dict[str, Any] | None:
@@ -48,7 +50,13 @@ def same_support(first: dict[str, Any] | None, second: dict[str, Any] | None) ->
     if first is None or second is None or first["name"] != second["name"]:
         return False
     pairs = zip(first["bounds"], second["bounds"], strict=True)
-    return all(torch.equal(torch.as_tensor(one), torch.as_tensor(other)) for one, other in pairs)
+    return all(_same_bound(torch.as_tensor(one), torch.as_tensor(other)) for one, other in pairs)
+
+
+def _same_bound(one: Tensor, other: Tensor) -> bool:
+    """Equal as far as the coarser of their dtypes can tell, since a guide may have been converted."""
+    coarse, fine = sorted((one, other), key=lambda bound: bound.dtype.itemsize)
+    return torch.equal(coarse, fine.to(coarse))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +81,7 @@ class Site:
         if name not in (*_FIXED, *_BOUNDED):
             raise ValueError(f"site {self.name!r} has the unknown support {name!r}")
         constraint = getattr(constraints, name)
-        return biject_to(constraint(*self.support["bounds"]) if name in _BOUNDED else constraint)
+        return bijection(constraint(*self.support["bounds"]) if name in _BOUNDED else constraint)
 
     @property
     def is_real(self) -> bool:
@@ -123,12 +131,29 @@ class Layout(Mapping[str, Site]):
             if self[name].support is not None
         }
 
-    def name(self, index: int) -> str:
+    def locate(self, index: int) -> tuple[Site, int]:
+        """The site that a coordinate belongs to, and its place there."""
         for site in self._sites.values():
             if index < site.size:
-                return f"site '{element_name(site.name, [*map(int, np.unravel_index(index, site.free_shape))])}'"
+                return site, index
             index -= site.size
         raise IndexError(index)
+
+    def name(self, index: int) -> str:
+        site, place = self.locate(index)
+        return f"site '{element_name(site.name, [*map(int, np.unravel_index(place, site.free_shape))])}'"
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> Layout:
+        """The layout after a module's `.to()`, which applies `convert` to each tensor."""
+
+        def moved(site: Site) -> Site:
+            support = site.support and {
+                **site.support,
+                "bounds": [convert(b) if isinstance(b, Tensor) else b for b in site.support["bounds"]],
+            }
+            return replace(site, dtype=convert(torch.empty(0, dtype=site.dtype)).dtype, support=support)
+
+        return Layout([moved(site) for site in self._sites.values()])
 
     def signature(self) -> list[tuple[str, list[int]]]:
         return [(site.name, list(site.shape)) for site in self._sites.values()]

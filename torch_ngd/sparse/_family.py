@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.errors import NonFiniteError, PerformanceWarning, first_line, warn
-from .._core.integration.potential import as_scalar, derivative, unvalidated
+from .._core.errors import NonFiniteError
+from .._core.integration.batching import Batcher
+from .._core.integration.potential import as_scalar, derivative
+from .._core.switches import unvalidated
 from .._sparse_algebra.ldl import Array
 from ._variables import Selection
 
@@ -34,7 +36,7 @@ class Family:
         self.size = sum(self.dims)
         self.data = [item.expand(self.count) if item.dim() == 0 else item for item in data]
         self.outputs, self.dtype = 1, torch.float64
-        self.differentiable = self.vectorised = True
+        self.differentiable, self.batcher = True, Batcher(name)
         self._check_distinct(selections)
         self._check_data()
 
@@ -90,6 +92,7 @@ class Family:
             self.differentiable = isinstance(output, Tensor) and output.requires_grad
         except RuntimeError:
             self.differentiable = False
+        self.batcher.announce = self.differentiable
 
     def _shaped(self, output: Any) -> Tensor:
         if not self.is_residual:
@@ -103,24 +106,16 @@ class Family:
         """The outputs, in shape (point, factor, output)."""
         data = [item[rows] for item in self.data]
         inputs = [part.permute(1, 2, 0) for part in parts]
-        reason = ""
+
+        def vectorised() -> Tensor:
+            return torch.vmap(torch.vmap(self._one), (0,) * len(inputs) + (None,) * len(data))(*inputs, *data)
+
+        def loop() -> Tensor:
+            points = (zip(*point, *data, strict=True) for point in zip(*inputs, strict=True))
+            return torch.stack([torch.stack([self._one(*factor) for factor in factors]) for factors in points])
+
         with unvalidated():
-            if self.vectorised:
-                try:
-                    over_points = torch.vmap(torch.vmap(self._one), (0,) * len(inputs) + (None,) * len(data))
-                    return over_points(*inputs, *data)
-                except Exception as error:
-                    reason = first_line(error)
-            outputs = [
-                torch.stack([self._one(*factor) for factor in zip(*point, *data, strict=True)])
-                for point in zip(*inputs, strict=True)
-            ]
-        if self.vectorised and self.differentiable:
-            warn(
-                f"{self.name} cannot be vectorised, so it runs in a slow loop. The cause: {reason}", PerformanceWarning
-            )
-        self.vectorised = False
-        return torch.stack(outputs)
+            return self.batcher.run([vectorised], loop)
 
     def _parts(self, points: Tensor, gradient: bool) -> list[Tensor]:
         return [part.detach().requires_grad_(gradient) for part in points.to(self.dtype).split(self.dims)]

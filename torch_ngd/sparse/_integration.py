@@ -79,7 +79,7 @@ class Integrator:
         family, options, dim = self.family, self.options, len(self.reduction.kept)
         if options.cubature is not None or options.points is not None:
             return _chosen_rule(dim, options)
-        limit = MAX_RESIDUAL_POINTS if family.is_residual or not family.vectorised else MAX_POINTS
+        limit = MAX_RESIDUAL_POINTS if family.is_residual or not family.batcher.vectorised else MAX_POINTS
         affordable = 0
         while affordable < tier and len(_default_rule(dim, options.curvature, affordable + 1)) * family.count <= limit:
             affordable += 1

@@ -46,6 +46,8 @@ def step(
             state = averaged_step(objective, state, options, lr, period)
         else:
             state = _full_batch_step(objective, state, options, lr)
+        if state.problem and (wall := objective.wall(state.gaussian)):
+            raise ValueError(f"{wall}.")
         return _check_proper(objective, replace(state, steps=state.steps + 1))
 
 
@@ -139,7 +141,8 @@ def _evaluate(objective: Objective, state: State, options: Options) -> State:
             iterate = Iterate(gaussian, objective.moments(gaussian, state.level))
         if iterate.moments.finite:
             return replace(state, gaussian=iterate.gaussian, evaluated=iterate)
-    raise NonFiniteError(objective.explain(given, state.level))
+    wall = objective.wall(given)
+    raise NonFiniteError(f"{wall}." if wall else objective.explain(given, state.level))
 
 
 def _judge(objective: Objective, state: State, distance: float, options: Options) -> State:

@@ -101,6 +101,9 @@ class ShardedObjective(DenseObjective):
         texts = [f"On rank {rank}: {text}" for rank, text in enumerate(self.ranks.gather(own)) if text]
         return " ".join(texts) or "The sum of the ranks' losses is not finite. Rescale the data."
 
+    def wall(self, gaussian: Gaussian) -> str | None:
+        return next(filter(None, self.ranks.gather(super().wall(gaussian))), None)
+
     def audit(self, iterate: Any, level: int) -> str | None:
         return next(filter(None, self.ranks.gather(super().audit(iterate, level))), None)
 

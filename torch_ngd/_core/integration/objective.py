@@ -14,9 +14,13 @@ from ..algebra.dense import DensePrecision
 from ..algebra.gaussian import Gaussian, Iterate, Moments
 from ..options import Options
 from ..seeding import derive, generator
+from .audit import mismatch, roughness
 from .cubature import BlockRule, Rule, ladder, make_rule
 from .curvature import ESTIMATORS, Estimate
 from .potential import Potential
+
+REDRAWS = 64
+REDRAW_RADII = (0.5, 2.0, 8.0, 32.0, 128.0)
 
 
 class Objective(ABC):
@@ -38,6 +42,10 @@ class Objective(ABC):
     @abstractmethod
     def explain(self, gaussian: Gaussian, level: int) -> str:
         """Say which part of the model is not finite under this Gaussian."""
+
+    def wall(self, gaussian: Gaussian) -> str | None:
+        """Say which bound an unknown needs, if impossible values within the Gaussian's reach are what stops it."""
+        return None
 
     def shrinkage(self, level: int) -> float | None:
         """A level's error as a share of its distance from the level before, or None if that tells nothing."""
@@ -95,7 +103,20 @@ class PotentialObjective(Objective):
         values = self.values(centres).nan_to_num(math.inf, math.inf, math.inf)
         best = values.min()
         ranks = values.clamp(min=best + margin * (best.abs() + 1)).argsort(stable=True).tolist()
-        return [centres[rank] if rank else loc for rank in ranks if values[rank] < math.inf] or [loc]
+        return [centres[rank] if rank else loc for rank in ranks if values[rank] < math.inf] or self._redrawn(loc)
+
+    def _redrawn(self, loc: Tensor) -> list[Tensor]:
+        """The best of the nearest random points at which φ is finite."""
+        for number, radius in enumerate(REDRAW_RADII):
+            noise = torch.randn(REDRAWS, len(loc), generator=generator(number), dtype=loc.dtype, device="cpu")
+            centres = loc + radius * noise.to(loc.device)
+            values = self.values(centres).nan_to_num(math.inf, math.inf, math.inf)
+            if values.min() < math.inf:
+                return [centres[rank] for rank in values.argsort()[:3] if values[rank] < math.inf]
+        return [loc]
+
+    def wall(self, gaussian: Gaussian) -> str | None:
+        return self.potential.wall(gaussian)
 
     def fingerprint(self, gaussian: Gaussian) -> float:
         """φ at one generic point. It changes when the data do."""
@@ -170,10 +191,13 @@ class DenseObjective(PotentialObjective):
         if self._last is None or self._last[0] is not iterate.moments:
             self.moments(iterate.gaussian, level)
         assert self._last is not None
-        scores = _mismatch(rule.points, self._last[1])
+        precision, moments = iterate.gaussian.precision, iterate.moments
+        expected = precision.whiten(moments.gradient), moments.curvature.view(precision.dim, -1)
+        scores = mismatch(rule.points, self._last[1], expected)
+        if float(scores.max()) >= 1:
+            scores = mismatch(rule.points, self._last[1], expected, roughness(self.values, iterate.gaussian))
         if float(scores.max()) < 1:
             return None
-        precision = iterate.gaussian.precision
         index = int((precision.colour(scores * (scores >= 1)) / precision.sd).abs().argmax())
         remedy = "'gradient'" if self.options.curvature == "hessian" else "'value'"
         return (
@@ -181,18 +205,3 @@ class DenseObjective(PotentialObjective):
             f"{self.name(index)}. A jump, a kink, .item() or .detach() hides a term from them: remove it, "
             f"or use curvature={remedy}"
         )
-
-
-def _mismatch(points: Tensor, values: Tensor) -> Tensor:
-    """Per axis, how far φ − ½‖ε‖² is from having no linear and no square term; 1 is significant."""
-    ahead, behind = (values - 0.5 * points.square().sum(1)).chunk(2)
-    half = points[: len(ahead)]
-    odd, even = 0.5 * (ahead - behind), 0.5 * (ahead + behind)
-    scores = []
-    for basis, part in ((half, odd), (0.5 * (half**2 - 1), even - even.mean())):
-        # Least squares, with standard errors that allow for uneven noise.
-        influence = torch.linalg.solve_ex(basis.T @ basis, basis.T).result
-        slopes = influence @ part
-        errors = (influence * (part - basis @ slopes)).norm(dim=1)
-        scores.append(slopes.abs() / (0.2 + 6 * errors))
-    return torch.maximum(*scores).nan_to_num()

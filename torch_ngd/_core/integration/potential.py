@@ -3,31 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..algebra.gaussian import working_dtype
-from ..errors import PerformanceWarning, first_line, warn
+from ..algebra.gaussian import Gaussian, working_dtype
 from ..seeding import seeded
+from ..switches import unvalidated
+from .batching import Batcher, gathered, stacked
 
 # Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
 LARGEST_TENSOR = 2**19
 ALL_TENSORS = 2**25
-
-
-@contextmanager
-def unvalidated() -> Iterator[None]:
-    """Switch off torch.distributions' argument checks, which branch on values and so cannot be vectorised."""
-    before = torch.distributions.Distribution._validate_args
-    torch.distributions.Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        torch.distributions.Distribution.set_default_validate_args(before)
 
 
 def as_scalar(value: Any, source: str) -> Tensor:
@@ -45,6 +36,17 @@ def as_scalar(value: Any, source: str) -> Tensor:
     return value.reshape(()) if value.dim() else value
 
 
+def _sizes(node: Any) -> list[int]:
+    """The sizes of the tensors that an autograd node stands for."""
+    if hasattr(node, "_input_metadata"):
+        return [math.prod(output.shape) for output in node._input_metadata]
+    # Before torch 2.5, only what the node saved for its backward pass tells.
+    saved = [getattr(node, name) for name in dir(node) if name.startswith("_saved_")]
+    shapes = [item for item in saved if isinstance(item, tuple) and item and all(type(n) is int for n in item)]
+    sizes = [math.prod(shape) for shape in shapes if max(shape) < 2**48]
+    return sizes + [item.numel() for item in saved if isinstance(item, Tensor) and item.requires_grad]
+
+
 class Footprint:
     """What the autograd graph behind a value tells: the sizes of its tensors, and its leaves."""
 
@@ -57,8 +59,7 @@ class Footprint:
             node = pending.pop()
             if hasattr(node, "variable"):
                 self.leaves.append(node.variable)
-            for output in node._input_metadata:
-                size = math.prod(output.shape)
+            for size in _sizes(node):
                 self.largest, self.total = max(self.largest, size), self.total + size
             for parent, _ in node.next_functions:
                 if parent is not None and parent not in seen:
@@ -80,8 +81,7 @@ class Potential:
         self.function = function
         self.dtype = dtype
         self.chunk = 256
-        self.vectorised = True
-        self.announce_loop = True
+        self.batcher = Batcher(f"The {self.source}")
         self.seed = 0
         self.arbitrary_start = False
 
@@ -100,6 +100,14 @@ class Potential:
         """Say what the skipped argument checks would have objected to at a point, if anything."""
         return None
 
+    def wall(self, gaussian: Gaussian) -> str | None:
+        """Say which bound a latent needs, if impossible values within the Gaussian's reach are what stops it."""
+        return None
+
+    def measure(self, footprint: Footprint) -> None:
+        """Size the chunks from the graph of one run."""
+        self.chunk = footprint.chunk
+
     def single(self, point: Tensor) -> Tensor:
         return as_scalar(self.function(point), self.source)
 
@@ -111,43 +119,22 @@ class Potential:
         except torch.linalg.LinAlgError:
             return points.sum(1).to(dtype) * math.nan
 
-    def map(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
+    def map(self, function: Callable[[Tensor], Any], points: Tensor, randomness: str = "same") -> Any:
         """Apply a function that runs the user's code on one point, and returns a tensor or a dict of them."""
         points = points.to(self.dtype)
 
         def repeatable(point: Tensor) -> Any:
             # Every point gets the same dropout mask, and the same batch if the user's code draws one.
-            with seeded(self.seed):
+            with seeded(self.seed) if randomness == "same" else nullcontext():
                 return function(point)
 
+        ways = [partial(way, repeatable, points, randomness) for way in self.ways()]
         with self.context():
-            if not self.vectorised:
-                return self._loop(repeatable, points)
-            try:
-                return torch.vmap(repeatable, randomness="same")(points)
-            except torch.linalg.LinAlgError:
-                raise
-            except Exception as error:
-                reason = first_line(error)
-            # An error that is the model's own recurs in the loop, and surfaces there as itself.
-            results = self._loop(repeatable, points)
-        self.use_loop(reason)
-        return results
+            return self.batcher.run(ways, lambda: stacked([repeatable(point) for point in points]))
 
-    def _loop(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
-        results = [function(point) for point in points]
-        if isinstance(results[0], dict):
-            return {name: torch.stack([result[name] for result in results]) for name in results[0]}
-        return torch.stack(results)
-
-    def use_loop(self, reason: str) -> None:
-        if self.vectorised and self.announce_loop:
-            warn(
-                f"The {self.source} cannot be vectorised with torch.vmap, so it runs in a slower loop. For "
-                f"speed, avoid .item(), in-place writes and branches on the unknowns. The cause: {reason}",
-                PerformanceWarning,
-            )
-        self.vectorised = False
+    def ways(self) -> list[Callable[..., Any]]:
+        """The ways to vectorise a function over points, cheapest first."""
+        return [lambda function, points, randomness: torch.vmap(function, randomness=randomness)(points)]
 
     def context(self) -> Any:
         """What surrounds each batch of calls to the user's code."""
@@ -155,7 +142,7 @@ class Potential:
 
     def values(self, points: Tensor) -> Tensor:
         with torch.no_grad():
-            return torch.cat([self(chunk) for chunk in points.split(self.chunk)])
+            return gathered(map(self, points.split(self.chunk)), len(points))
 
     def gradients(self, points: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         """φ and ∇φ at each row of one chunk. With `create_graph`, `points` must require gradients."""

@@ -1,0 +1,60 @@
+"""A model's `pyro.param` sites and module weights: reading, restoring and pinning their values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import pyro
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.distributions import Transform, transform_to
+
+from ._execution import Message
+
+
+@dataclass(frozen=True)
+class Param:
+    free: Tensor
+    """The unconstrained tensor that an optimizer moves."""
+    transform: Transform
+
+    @classmethod
+    def of(cls, site: Message) -> Param:
+        value = site["value"]
+        if hasattr(value, "_pyro_unconstrained_param"):
+            free = value._pyro_unconstrained_param
+        else:
+            free = value.unconstrained() if hasattr(value, "unconstrained") else value
+        store = pyro.get_param_store()
+        # Under module_local_params the store knows nothing, and the message carries the constraint.
+        constraint = site["kwargs"].get("constraint", constraints.real)
+        if store._params.get(site["name"]) is free:
+            constraint = store._constraints[site["name"]]
+        return cls(free, transform_to(constraint))
+
+    @property
+    def value(self) -> Tensor:
+        return self.transform(self.free).detach().clone()
+
+    def restore(self, value: Tensor) -> None:
+        self.free.data.copy_(self.transform.inv(value))
+
+
+class Pins:
+    """The parameters' values as they are now, to run the model with after they have been trained further."""
+
+    def __init__(self, params: Mapping[str, Param]) -> None:
+        self._pairs = [(param.free, param.free.detach().clone()) for param in params.values()]
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        current = [free.data for free, _ in self._pairs]
+        try:
+            for free, pinned in self._pairs:
+                free.data = pinned
+            yield
+        finally:
+            for (free, _), data in zip(self._pairs, current, strict=True):
+                free.data = data

@@ -1,0 +1,132 @@
+"""Run a model outside vmap, check it and its data, and note what it needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import torch
+from pyro.distributions import Unit
+from torch import Tensor
+
+from .._core.integration.potential import Footprint, derivative
+from .._core.seeding import generator, seeded
+from . import _checks
+from ._bounds import moving_sites
+from ._execution import Execution, Message, is_derived, is_enumerated
+from ._missing import check_observations, is_complete
+from ._model_params import Param
+
+if TYPE_CHECKING:
+    from ._potential import ModelPotential
+
+
+@dataclass
+class Survey:
+    """What one plain run of the model has shown."""
+
+    period: int = 0
+    """The batches in one pass over the largest plate that we subsample."""
+    own_batches: bool = False
+    """Whether the model picks a batch itself, or is otherwise random."""
+    params: dict[str, Param] = field(default_factory=dict)
+    derived: dict[str, int] = field(default_factory=dict)
+    """The size of each deterministic site that can be reported."""
+    observed: dict[str, int] = field(default_factory=dict)
+    """The size of each site of data."""
+    fills_infinities: bool | None = None
+    """Set where masked rows hold NaN (False) or infinity too (True) that would reach the gradient."""
+
+    @property
+    def noisy(self) -> bool:
+        return self.period > 0 or self.own_batches
+
+
+def outline(potential: ModelPotential, run: Execution) -> None:
+    """Note the model's parameters and its reportable sites. That needs no outcomes."""
+    survey, nesting = potential.survey, potential.density.plate_nesting
+    survey.params = {name: Param.of(site) for name, site in run.params.items()}
+    survey.derived = {name: site["value"].numel() for name, site in run.sites.items() if _reportable(site, nesting)}
+    survey.observed = {name: site["value"].numel() for name, site in run.sites.items() if is_data(site)}
+
+
+def is_data(site: Message) -> bool:
+    observed = site["is_observed"] and isinstance(site["value"], Tensor)
+    return bool(observed and not is_derived(site) and not isinstance(site["fn"], Unit))
+
+
+def inspect(potential: ModelPotential, point: Tensor) -> dict[str, float]:
+    """Fill in the potential's survey and density. Return the values of the model's factors."""
+    survey, density = potential.survey, potential.density
+    with seeded(potential.seed):
+        before = torch.get_rng_state()
+        run = potential.run(point)
+        drew = not torch.equal(before, torch.get_rng_state())
+    _checks.check_structure(run)
+    if density.plate_nesting is None:  # Enumeration broadcasts on purpose.
+        for site in run.sites.values():
+            _checks.check_broadcasting(site)
+        if any(is_enumerated(site) and name not in run.given for name, site in run.sites.items()):
+            density.plate_nesting = _batch_dims(run.sites.values())
+            return inspect(potential, point)
+    density.moving = moving_sites(run)
+    density.masked_out = check_observations(run, potential.strict, density.moving)
+    outline(potential, run)
+    partial = [plate["fn"] for plate in run.plates if len(plate["value"]) < plate["fn"].size]
+    survey.period = max((fn.size // fn.subsample_size for fn in partial if fn.subsample_size), default=0)
+    survey.own_batches = any(fn.subsample_size is None for fn in partial)
+    terms = _checks.named_failure(density, run)
+    density.unused = _unused(potential, run, point)
+    total = density.total(run, terms)
+    potential.measure(Footprint(total))
+    if any(isinstance(site["fn"], Unit) or not is_complete(site) for site in run.sites.values()):
+        _fill_gaps(potential, point, total)
+    if drew and total.isfinite():
+        with seeded(potential.seed + 1):
+            survey.own_batches |= not torch.isclose(potential.single(point), total, 1e-6, 0)
+    factors = (name for name, site in run.sites.items() if isinstance(site["fn"], Unit) or is_derived(site))
+    return {name: float(terms[name].detach()) for name in factors if name in terms}
+
+
+def _fill_gaps(potential: ModelPotential, point: Tensor, total: Tensor) -> None:
+    """If the density is finite and its gradient is not, see whether filling the data's gaps mends that."""
+    survey = potential.survey
+    survey.fills_infinities = None
+    if not total.isfinite() or not bool(derivative(total, point).isnan().any()):
+        return
+    for infinities in (False, True):
+        survey.fills_infinities = infinities
+        with seeded(potential.seed):
+            filled = potential.single(point)
+        if torch.isclose(filled, total, 1e-6, 0) and not bool(derivative(filled, point).isnan().any()):
+            return
+    survey.fills_infinities = None
+
+
+def _reportable(site: Message, nesting: int | None) -> bool:
+    if not is_derived(site) or _checks.subsampled_plate(site) or not isinstance(site["value"], Tensor):
+        return False
+    # With enumeration, only a value's shape tells that it does not depend on a summed-out site.
+    return nesting is None or not site["infer"].get("_deterministic") or site["value"].dim() <= nesting
+
+
+def _unused(potential: ModelPotential, run: Execution, point: Tensor) -> dict[str, Tensor]:
+    masks = {name: _checks.site_mask(run.sites[name]) for name in potential.layout}
+    partly = {name: mask for name, mask in masks.items() if isinstance(mask, Tensor)}
+    if not partly:
+        return {}
+    noise = torch.randn(point.shape, generator=generator(0), device="cpu")
+    moved = (point.detach() + 0.1 * noise.to(point)).requires_grad_()
+    density = torch.stack(list(potential.density.terms(potential.plain_run(moved)).values())).sum()
+    slopes = potential.layout.split(torch.autograd.grad(density, moved)[0])
+    unused = {}
+    for name, mask in partly.items():
+        batch_shape = run.sites[name]["fn"].batch_shape
+        unused[name] = ~mask & (slopes[name].reshape(*batch_shape, -1) == 0).all(-1)
+    return {name: flags for name, flags in unused.items() if bool(flags.any())}
+
+
+def _batch_dims(sites: Iterable[Message]) -> int:
+    """How many dimensions from the right the sites use for plates and batches."""
+    return max(max(len(site["fn"].batch_shape), site["value"].dim() - len(site["fn"].event_shape)) for site in sites)
