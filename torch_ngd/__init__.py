@@ -4,6 +4,7 @@
 """
 
 from . import geometry
+from ._core.control.record import StepRecord
 from ._core.errors import (
     CheckpointError,
     ConvergenceWarning,
@@ -30,6 +31,7 @@ __all__ = [
     "NonFiniteError",
     "PerformanceWarning",
     "Result",
+    "StepRecord",
     "Summary",
     "fit",
     "geometry",

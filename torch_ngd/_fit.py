@@ -11,6 +11,7 @@ from torch import Tensor
 from ._core.algebra.dense import check_dense_size
 from ._core.algebra.start import INIT_SCALE, dense_start
 from ._core.control import loop
+from ._core.control.record import Callback
 from ._core.control.state import State
 from ._core.control.step import step
 from ._core.integration.distributed import Ranks, dense_objective
@@ -28,6 +29,8 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
     max_steps: int | None = None,
+    max_seconds: float | None = None,
+    callback: Callback | None = None,
     init_scale: float | Tensor = INIT_SCALE,
     prior: Callable[[Tensor], Any] | None = None,
     process_group: Any = None,
@@ -41,12 +44,14 @@ def fit(
         seed: fixes the result. By default it is read from torch's global generator.
         progress: show a progress bar.
         max_steps: give up after this many steps, with a warning.
+        max_seconds: give up after the step that passes this time, with a warning.
+        callback: is called with each step's `StepRecord`.
         init_scale: the starting sd: a number, one per unknown, or a square root of the covariance.
         prior: a negative log prior, which is added to the potential and counted once across ranks.
         process_group: a `torch.distributed` group whose ranks each hold a shard of the data.
         **options: as for `NGD`.
     """
-    settings = Options.parse(options)
+    settings, watch = Options.parse(options), loop.Watch(progress, max_steps, max_seconds, callback)
     init = _checked_init(init)
     ranks = Ranks(process_group, init.device)
     seed = ranks.gather(resolve_seed(seed))[0]
@@ -65,7 +70,8 @@ def fit(
 
     with ranks.together():
         _survey(batched, init, settings)
-    run = loop.run(advance, State(start), loop.step_limit(max_steps, bool(settings.stochastic)), progress, batched.name)
+    limit = loop.slow_steps() if settings.stochastic else loop.MAX_STEPS
+    run = loop.run(advance, State(start), watch, batched.name, limit, ranks.gather).announced()
     density = None if settings.stochastic or ranks.size > 1 else batched.values
     return FitResult(Record.of(run, seed, init.dtype), density)
 

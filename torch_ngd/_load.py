@@ -16,7 +16,7 @@ def load(path: storage.PathLike, map_location: Any = None) -> Any:
     """Read a result written by `result.save`, with `weights_only=True`. Neither model nor data is needed."""
     packed = storage.read(path, map_location)
     with storage.reading(os.fspath(path)):
-        storage.check_header(packed, "result")
+        packed = storage.opened(packed, "result")
         kind: type[Result] = FitResult
         if packed["kind"] != FitResult._kind:
             module, name = _MODULES[packed["kind"]]

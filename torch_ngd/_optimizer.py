@@ -16,6 +16,7 @@ from ._closure import Closure, ClosurePotential, assign, assigned, flatten, unfl
 from ._core.algebra.dense import DensePrecision, check_dense_size
 from ._core.algebra.gaussian import Gaussian
 from ._core.algebra.start import INIT_SCALE, as_working, dense_start
+from ._core.control.record import StepRecord
 from ._core.control.state import State
 from ._core.control.step import step
 from ._core.control.tracking import Tracked
@@ -23,7 +24,7 @@ from ._core.integration.distributed import Ranks, dense_objective
 from ._core.integration.objective import DenseObjective
 from ._core.options import Options, check_count, check_positive
 from ._core.seeding import derive, generator
-from ._core.storage import check_header, header, reading
+from ._core.storage import header, opened, reading
 
 _TOO_LARGE = (
     "Split the parameters into groups, each of which is its own block, or pass only the last layer. For a "
@@ -90,6 +91,11 @@ class NGD(torch.optim.Optimizer):
         """Whether further steps on the same closure would leave the posterior as it is."""
         return self._current().state.converged
 
+    @property
+    def last_step(self) -> StepRecord | None:
+        """What the last step cost, where it arrived, and what was decided then and why."""
+        return self._current().state.record
+
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Take one step, and return the loss at the mean before it.
@@ -153,8 +159,7 @@ class NGD(torch.optim.Optimizer):
         """Restore the precision and the step control. The mean lives in the parameters: load those too."""
         template = self._current().state.gaussian
         with reading("the optimizer state"):
-            own = state_dict["state"].get("ngd")
-            check_header(own, "optimizer")
+            own = opened(state_dict["state"].get("ngd"), "optimizer")
             if own["shapes"] != self._shapes():
                 raise ValueError(f"it holds parameters of shapes {own['shapes']}, not {self._shapes()}")
             loaded = Tracked.unpack(own, template), Options(**own["options"]), own["seed"]

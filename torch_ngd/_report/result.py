@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -15,6 +15,7 @@ from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import dense_start
 from .._core.control.loop import Run
+from .._core.control.record import StepRecord
 from .._core.options import check_count
 from .._core.seeding import generator
 from . import diagnosis
@@ -33,7 +34,7 @@ class Record:
     """What a result knows without the model."""
 
     gaussian: Gaussian
-    losses: list[float]
+    history: list[StepRecord]
     problem: str | None
     seed: int
     dtype: torch.dtype
@@ -41,15 +42,14 @@ class Record:
 
     @classmethod
     def of(cls, run: Run, seed: int, dtype: torch.dtype) -> Record:
-        return cls(run.state.gaussian, run.losses, run.problem, seed, dtype)
+        return cls(run.state.gaussian, run.history, run.problem, seed, dtype)
 
     @classmethod
     def unpack(cls, packed: dict[str, Any], template: Gaussian) -> Record:
         dtype, verdict = getattr(torch, packed["dtype"]), packed["diagnosis"]
         gaussian = storage.unpack_gaussian(packed["gaussian"], template)
-        return cls(
-            gaussian, packed["losses"], packed["problem"], packed["seed"], dtype, verdict and Diagnosis(**verdict)
-        )
+        history = [StepRecord(*fields) for fields in packed["history"]]
+        return cls(gaussian, history, packed["problem"], packed["seed"], dtype, verdict and Diagnosis(**verdict))
 
 
 class Result(ABC):
@@ -75,12 +75,17 @@ class Result(ABC):
 
     @property
     def steps(self) -> int:
-        return len(self._record.losses)
+        return len(self._record.history)
 
     @property
     def losses(self) -> list[float]:
         """The negative ELBO after each step."""
-        return list(self._record.losses)
+        return [record.loss for record in self._record.history]
+
+    @property
+    def history(self) -> list[StepRecord]:
+        """What each step cost, where it arrived, and what was decided then and why."""
+        return list(self._record.history)
 
     @property
     def loc(self) -> Tensor:
@@ -133,7 +138,7 @@ class Result(ABC):
             **storage.header("result"),
             "kind": self._kind,
             "gaussian": storage.pack_gaussian(record.gaussian),
-            "losses": record.losses,
+            "history": list(map(astuple, record.history)),
             "problem": record.problem,
             "seed": record.seed,
             "dtype": str(record.dtype).removeprefix("torch."),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
+from .._core.algebra.update import Origin, Proposal
 from .._core.errors import NonFiniteError
 from .._core.integration.objective import PotentialObjective
 from .._core.integration.potential import Potential, derivative
@@ -72,10 +73,22 @@ class SampledObjective(PotentialObjective):
         self._noise: tuple[tuple[int, int], Tensor] | None = None
         self._centre: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
 
-    def discounted(self, shifts: Tensor, slowness: float) -> Tensor:
-        # The slow directions of a hierarchy are its global unknowns.
+    def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
+        # The slow directions of a hierarchy are its global unknowns, where q is known to be far too narrow.
         hubs = torch.from_numpy(is_hub(np.bincount(np.r_[self.pattern.rows, self.pattern.columns])))
-        return torch.where(hubs.to(shifts.device), shifts / slowness**0.5, shifts)
+        return super().error(torch.where(hubs.to(shifts.device), shifts / slowness**0.5, shifts), level, slowness)
+
+    def complete(self, origin: Origin, proposal: Proposal) -> Gaussian:
+        """Add to the proposed precision the change that the mean step makes in the Hessian.
+
+        Otherwise the precision lags a step behind the mean, and in a hierarchy the two chase each other.
+        """
+        gaussian = proposal.gaussian
+        if origin.central is None or proposal.crude:
+            return gaussian
+        change = self.central_hessian(gaussian.loc) - origin.central
+        factored = gaussian.precision.factor(gaussian.precision.matrix + change, 0.01)
+        return gaussian if factored.repaired else Gaussian(gaussian.loc, factored.precision(0.0))
 
     def redraw(self, draw: int) -> None:
         self._draw = draw

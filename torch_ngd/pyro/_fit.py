@@ -12,6 +12,7 @@ from pyro.optim import PyroOptim
 
 from .._core.algebra.start import INIT_SCALE
 from .._core.control import loop
+from .._core.control.record import Callback
 from .._core.control.state import State
 from .._core.integration.distributed import Ranks
 from .._core.options import Options
@@ -33,6 +34,8 @@ def fit(
     progress: bool = True,
     *,
     max_steps: int | None = None,
+    max_seconds: float | None = None,
+    callback: Callback | None = None,
     init_loc_fn: Callable[..., Any] = init_to_median,
     init_scale: float | torch.Tensor = INIT_SCALE,
     pattern: Any = None,
@@ -50,6 +53,8 @@ def fit(
         seed: fixes the result. By default it is read from torch's global generator.
         progress: show a progress bar.
         max_steps: give up after this many steps, with a warning.
+        max_seconds: give up after the step that passes this time, with a warning.
+        callback: is called with each step's `StepRecord`.
         init_loc_fn, init_scale, pattern: as for `AutoPrecisionNormal`.
         param_optim: learns the model's `pyro.param` sites and module weights. By default a self-tuning Adam.
         process_group: a `torch.distributed` group whose ranks each pass a shard of the data.
@@ -59,7 +64,7 @@ def fit(
         raise TypeError(f"args must be a tuple of the model's arguments, not {type(args).__name__}: (data,).")
     if not isinstance(kwargs, Mapping | None):
         raise TypeError(f"kwargs must be a dict of the model's keyword arguments, not {type(kwargs).__name__}.")
-    settings = Options.parse(options)
+    settings, watch = Options.parse(options), loop.Watch(progress, max_steps, max_seconds, callback)
     ranks = Ranks(process_group, torch.device("cpu"))
     seed = ranks.gather(resolve_seed(seed))[0]
     program = Program(model, tuple(args), dict(kwargs or {}))
@@ -73,8 +78,8 @@ def fit(
     noisy = bool(engine.options.stochastic)
     param_optim = checked_optimizer(param_optim, lambda: noisy)
     advance = _with_params(engine, param_optim) if engine.params else engine.step
-    limit = loop.step_limit(max_steps, noisy or bool(engine.params), engine.potential.survey.period)
-    run = loop.run(advance, state, limit, progress, guide._layout.name)
+    limit = loop.slow_steps(engine.potential.survey.period) if noisy or engine.params else loop.MAX_STEPS
+    run = loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather).announced()
     record = Record.of(run, seed, guide._layout.dtype)
     return PyroResult(record, guide._layout, engine.potential.pin())._connect(guide, engine.potential)
 
@@ -99,6 +104,8 @@ def _with_params(engine: Engine, param_optim: PyroOptim) -> Callable[[State], St
             param.grad = None
         if frozen:
             return state
-        return replace(state, converged=False) if noisy else state.forget()
+        assert state.record is not None
+        record = replace(state.record, decision="continue", reason="the model's parameters are still being learned")
+        return replace(state if noisy else state.forget(), converged=False, record=record)
 
     return advance

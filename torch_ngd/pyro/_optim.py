@@ -14,6 +14,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .._core import storage
+from .._core.control.record import StepRecord
 from .._core.control.state import State
 from .._core.control.tracking import Tracked
 from .._core.integration.potential import Footprint
@@ -71,6 +72,11 @@ class PyroNGD(PyroOptim):
         """Whether further steps on the same data would leave the Gaussian, and all other parameters, as they are."""
         gaussians = len(self._tracked) == len(self._guides) and all(t.state.converged for t in self._tracked.values())
         return gaussians and (self._progress is None or self._progress.settled())
+
+    @property
+    def last_step(self) -> StepRecord | None:
+        """The record of the last step, of the first Gaussian if there are several."""
+        return self._tracked[0].state.record if self._tracked else None
 
     def _is_noisy(self) -> bool:
         # Beside other guides, the gradients are SVI's own, from a single draw.
@@ -188,7 +194,7 @@ class PyroNGD(PyroOptim):
 
     def set_state(self, state_dict: dict[str, Any]) -> None:
         with storage.reading("the optimizer state"):
-            storage.check_header(state_dict, "Pyro optimizer")
+            state_dict = storage.opened(state_dict, "Pyro optimizer")
             options, seed, params = Options(**state_dict["options"]), state_dict["seed"], state_dict["params"]
             saved = state_dict["guides"]
             if saved and len(saved) != len(self._guides):

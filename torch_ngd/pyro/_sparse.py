@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,8 @@ from torch import Tensor
 from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import dense_start
+from .._core.control.ladder import Rung
+from .._core.control.record import StepRecord
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError, PerformanceWarning, warn
@@ -74,12 +77,12 @@ class SparsePath:
                 reviewed = self._review(state)
                 if reviewed is state:
                     raise
-                return replace(reviewed, steps=state.steps + 1)
+                return _restarted(reviewed, "the pattern lacked entries")
             finished = (new.converged or new.problem) and not (state.converged or state.problem)
             periodic = new.steps >= 16 and new.steps & (new.steps - 1) == 0 and not new.converged
             return self._review(new) if finished or periodic or new.level != state.level else new
         except TooDenseError as error:
-            return self._go_dense(replace(state, steps=state.steps + 1), f"it is not sparse: {error}")
+            return _restarted(self._go_dense(state, f"it is not sparse: {error}"), "the model is not sparse")
 
     def _review(self, state: State) -> State:
         """Check what the sparse estimator assumes, where the Gaussian now is."""
@@ -109,8 +112,8 @@ class SparsePath:
         self._objective = SampledObjective(self.potential, pattern, self.options, self.seed)
         widened = old.on(pattern, state.gaussian.loc)
         assert widened is not None
-        level = min(state.level, self._objective.first_final)
-        return replace(state.forget(), gaussian=Gaussian(state.gaussian.loc, widened), level=level, strikes=0)
+        rung = Rung(min(state.level, self._objective.first_final), state.rung.steps)
+        return replace(state.forget(), gaussian=Gaussian(state.gaussian.loc, widened), rung=rung, strikes=0)
 
     def _go_dense(self, state: State, reason: str) -> State:
         gaussian, reason = state.gaussian, reason.rstrip(".")
@@ -121,7 +124,13 @@ class SparsePath:
             ) from None
         warn(f"Using a dense precision: sparse=True does not suit this model, because {reason}.", PerformanceWarning)
         start = dense_start(gaussian.loc, _precision(state).conditional_sd.clamp(max=1.0))
-        return State(start, steps=state.steps, loss=state.loss)
+        return State(start, steps=state.steps, record=state.record)
+
+
+def _restarted(state: State, reason: str) -> State:
+    """Count a step that only changed the precision's structure."""
+    record = StepRecord(state.steps + 1, state.loss, math.inf, 0, 0, "restart", reason)
+    return replace(state, steps=record.step, record=record)
 
 
 def _precision(state: State) -> SparsePrecision:

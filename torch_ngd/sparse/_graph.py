@@ -12,6 +12,8 @@ from torch import Tensor
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import INIT_SCALE, as_working
 from .._core.control import loop
+from .._core.control.ladder import Rung
+from .._core.control.record import Callback
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError
@@ -102,6 +104,8 @@ class FactorGraph:
         *,
         warm_start: GraphResult | None = None,
         max_steps: int | None = None,
+        max_seconds: float | None = None,
+        callback: Callback | None = None,
         init_scale: float = INIT_SCALE,
         max_fill: int = MAX_FILL,
         seed: int | None = None,
@@ -114,12 +118,14 @@ class FactorGraph:
             warm_start: an earlier result to start from, matched by name and index. Variables that it lacks
                 start from their `init`.
             max_steps: give up after this many steps, with a warning.
+            max_seconds: give up after the step that passes this time, with a warning.
+            callback: is called with each step's `StepRecord`.
             init_scale: the starting sd of every unknown.
             max_fill: refuse a factorisation with more entries than this.
             seed: for the draws of `diagnose`. The fit itself has no randomness.
             **options: as for `torch_ngd.NGD`, except `stochastic` and the canonical parameterization.
         """
-        settings, limit = Options.parse(options), loop.step_limit(max_steps)
+        settings, watch = Options.parse(options), loop.Watch(progress, max_steps, max_seconds, callback)
         check_positive("init_scale", init_scale)
         check_count("max_fill", max_fill)
         if settings.stochastic or settings.parameterization == "canonical":
@@ -131,7 +137,7 @@ class FactorGraph:
         loc = as_working(init)
         objective = GraphObjective(dict(self._variables), self._families, settings, loc, init_scale, max_fill)
         state = self._start(loc, init_scale, objective, warm_start)
-        run = loop.run(lambda state: step(objective, state, settings), state, limit, progress, objective.name)
+        run = loop.run(lambda state: step(objective, state, settings), state, watch, objective.name).announced()
         return GraphResult(Record.of(run, resolve_seed(seed), init.dtype), objective.variables, objective.values)
 
     def _check_all_used(self, size: int) -> None:
@@ -155,7 +161,7 @@ class FactorGraph:
             same_unknowns = len(places) == pattern.size and places.min() >= 0
             carried = earlier._precision.on(pattern, loc, places) if same_unknowns else None
             if carried is not None:
-                return State(Gaussian(loc, carried), level=objective.first_final)
+                return State(Gaussian(loc, carried), rung=Rung(objective.first_final))
         return State(Gaussian(loc, SparsePrecision.diagonal(torch.full_like(loc, scale), pattern)))
 
     def _places_of(self, earlier: GraphResult) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
-from .._core.control.step import improper_message
+from .._core.control.properness import improper_message
 from .._core.errors import ImproperPosteriorError
 from .._core.integration.objective import Objective
 from .._core.options import Options
@@ -59,9 +59,9 @@ class GraphObjective(Objective):
         potentials = (each for each in self._integrators if not each.family.is_residual)
         return any(len(each.rule(tier)) > len(each.rule(self._tiers[-1])) for each in potentials)
 
-    def shrinkage(self, level: int) -> float | None:
+    def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
         # The distance from the mode says nothing about the error of a rule.
-        return None if level == self.first_final else 0.5
+        return None if level == self.first_final else 0.5 * float(shifts.max())
 
     def name(self, index: int) -> str:
         return coordinate_name(self.variables, index)
@@ -77,7 +77,8 @@ class GraphObjective(Objective):
                 np.add.at(gradient, integrator.coordinates[:, rows].ravel(), slopes.ravel())
                 entries = np.ascontiguousarray(integrator.entries[..., rows])
                 _blocks.scatter(curvature, entries, np.ascontiguousarray(blocks))
-        return Moments(value, torch.from_numpy(gradient).to(gaussian.loc), torch.from_numpy(curvature).to(gaussian.loc))
+        derivatives = (torch.from_numpy(part).to(gaussian.loc) for part in (gradient, curvature))
+        return Moments(value, next(derivatives), next(derivatives), at_mean=self.seeks_mode(level))
 
     def explain(self, gaussian: Gaussian, level: int) -> str:
         with np.errstate(all="ignore"):
@@ -98,7 +99,7 @@ class GraphObjective(Objective):
             exact = SparsePrecision(self.pattern, to_numpy(iterate.moments.curvature), iterate.gaussian.loc)
             culprit = int(exact.repairs[0]) if len(exact.repairs) else exact.unresolved(self.eps)
             if culprit is not None:
-                raise ImproperPosteriorError(improper_message(self.name(culprit), self.eps))
+                raise ImproperPosteriorError(improper_message(self.name(culprit)))
         return None
 
     def values(self, points: Tensor) -> Tensor:

@@ -163,6 +163,8 @@ class Moments:
     """∇²φ at the mean, from an objective that has it at no cost."""
     error: float = 0.0
     """A rough standard error of these estimates, in sds, from an objective that can tell."""
+    at_mean: bool = False
+    """Whether they ignore the covariance, as in a search for the mode. Only `value` then measures progress."""
 
     @cached_property
     def finite(self) -> bool:

@@ -3,15 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from ..algebra.gaussian import Iterate
 from ..algebra.update import Origin
-from .state import Secant
+from .trial import Trial
 
-MAX_EXTRAPOLATION = 30.0
+Secant = tuple[Iterate, Iterate]
+"""The two ends of a step, evaluated with the same points."""
+
+# The most steps to remember, and the most numbers that their matrices may hold.
+DEPTH, MAX_ELEMENTS = 6, 6_000_000
+# The model is trusted this many step lengths out, and if its scaled Hessian has no smaller eigenvalue than this.
+MAX_EXTRAPOLATION, LEAST_CONVEXITY = 30.0, 1e-4
+MAX_SLOWNESS = 100.0
+
+
+@dataclass(frozen=True)
+class Momentum:
+    history: tuple[Secant, ...] = ()
+    slowness: float = 1.0
+    """The most by which acceleration has had to lengthen a step."""
+
+    def emptied(self) -> Momentum:
+        return Momentum((), self.slowness)
+
+    def extended(self, start: Iterate, trial: Trial, accelerated: bool) -> Momentum:
+        history = (*self.history, (start, trial.iterate))
+        if len(history) > max(1, min(DEPTH, MAX_ELEMENTS // len(start.moments.curvature))):
+            history = thinned(history)
+        stretch = min(MAX_SLOWNESS, trial.move / start.residual) if accelerated else 1.0
+        return Momentum(history, max(self.slowness, stretch))
 
 
 def thinned(history: Sequence[Secant]) -> tuple[Secant, ...]:
@@ -71,7 +96,7 @@ def _minimise(hessian: np.ndarray, slope: np.ndarray) -> np.ndarray | None:
     if not (np.isfinite(hessian).all() and (diagonal > 0).all()):
         return None
     scaled = hessian / np.sqrt(np.outer(diagonal, diagonal))
-    if np.linalg.eigvalsh(scaled + scaled.T)[0] < 1e-4:
+    if np.linalg.eigvalsh(scaled + scaled.T)[0] < LEAST_CONVEXITY:
         return None
     weights = -np.linalg.solve(hessian, slope)
     return weights * min(1.0, MAX_EXTRAPOLATION / max(np.abs(weights).max(), 1e-300))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tqdm import tqdm
 
 from ..errors import ConvergenceWarning, warn
-from ..options import check_count
+from ..options import check_count, check_positive
+from .record import Callback, StepRecord
 from .state import State
 
 MAX_STEPS = 500
@@ -21,37 +23,75 @@ class Run:
     """How a fit went."""
 
     state: State
-    losses: list[float]
+    history: list[StepRecord]
     problem: str | None
 
+    def announced(self) -> Run:
+        if self.problem is not None:
+            warn(f"The fit did not converge: {self.problem}.", ConvergenceWarning)
+        return self
 
-def step_limit(max_steps: int | None, slow: bool = False, period: int = 0) -> int:
-    """The given limit, or a default that allows at least twenty passes of `period` batches."""
-    if max_steps is None:
-        return max(MAX_SLOW_STEPS, 20 * period) if slow else MAX_STEPS
-    check_count("max_steps", max_steps)
-    return max_steps
+
+@dataclass(frozen=True)
+class Watch:
+    """The user's limits on a fit, and how they follow it."""
+
+    progress: bool = False
+    max_steps: int | None = None
+    max_seconds: float | None = None
+    callback: Callback | None = None
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        if self.max_steps is not None:
+            check_count("max_steps", self.max_steps)
+        if self.max_seconds is not None:
+            check_positive("max_seconds", self.max_seconds)
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function of one step's record, not {self.callback!r}.")
+
+    @property
+    def is_late(self) -> bool:
+        return self.max_seconds is not None and time.monotonic() - self.began > self.max_seconds
+
+
+def slow_steps(period: int = 0) -> int:
+    """The default limit where steps are small. It allows at least twenty passes of `period` batches."""
+    return max(MAX_SLOW_STEPS, 20 * period)
 
 
 def run(
-    advance: Callable[[State], State], state: State, max_steps: int, progress: bool, name: Callable[[int], str]
+    advance: Callable[[State], State],
+    state: State,
+    watch: Watch,
+    name: Callable[[int], str],
+    default_steps: int = MAX_STEPS,
+    agree: Callable[[bool], list[bool]] = lambda flag: [flag],
 ) -> Run:
-    """Step until the fit converges, cannot go on, runs out of steps or is interrupted."""
-    losses: list[float] = []
-    first = state.steps
-    halfway = state.gaussian
-    bar = tqdm(desc="torch-ngd", unit=" steps") if progress else None
+    """Step until the fit converges, cannot go on, runs out of steps or time, or is interrupted.
+
+    `agree` gathers a flag from all ranks, whose clocks differ.
+    """
+    history: list[StepRecord] = []
+    max_steps, halfway, first = watch.max_steps or default_steps, state.gaussian, state.steps
+    bar = tqdm(desc="torch-ngd", unit=" steps") if watch.progress else None
     try:
-        while len(losses) < max_steps:
+        while len(history) < max_steps:
             state = advance(state)
-            losses.append(state.loss)
+            assert state.record is not None
+            history.append(state.record)
             if bar is not None:
-                bar.set_postfix_str(f"loss {state.loss:.6g}, residual {state.residual:.2g}", refresh=False)
+                bar.set_postfix_str(f"loss {state.loss:.6g}, residual {state.record.residual:.2g}", refresh=False)
                 bar.update()
+            if watch.callback is not None:
+                watch.callback(state.record)
             if state.converged or state.problem:
                 problem = state.problem
                 break
-            if len(losses) == max_steps // 2:
+            if watch.max_seconds is not None and any(agree(watch.is_late)):
+                problem = f"it ran out of time (max_seconds={watch.max_seconds:g}). The result holds the last step"
+                break
+            if len(history) == max_steps // 2:
                 halfway = state.gaussian
         else:
             restless = int(state.gaussian.shifts(halfway.loc, halfway.precision.sd).argmax())
@@ -61,10 +101,9 @@ def run(
             )
     except KeyboardInterrupt:
         problem = "it was interrupted. The result holds the last completed step"
-        losses.extend([state.loss] * (state.steps - first - len(losses)))
+        if state.record is not None and state.steps - first > len(history):
+            history.append(state.record)
     finally:
         if bar is not None:
             bar.close()
-    if problem is not None:
-        warn(f"The fit did not converge: {problem}.", ConvergenceWarning)
-    return Run(state, losses, problem)
+    return Run(state, history, problem)

@@ -1,35 +1,28 @@
-"""The step controller: a pure function from a state to the next one.
-
-It finds a usable start, takes one searched update, and decides whether to add points or to stop.
-"""
+"""The one step: a pure function from a state to the next. It only calls the rules in the files beside it."""
 
 from __future__ import annotations
 
-import itertools
-import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..algebra.gaussian import Gaussian, Iterate
-from ..errors import ImproperPosteriorError, NonFiniteError
 from ..integration.objective import Objective
 from ..options import Options
+from . import ladder, starting, stopping
 from .averaging import averaged_step
-from .search import Outcome, Trial, bare_step, least, search
-from .state import Pace, State
+from .pace import Pace
+from .properness import count_strikes
+from .record import StepRecord
+from .search import Outcome, bare_step, least, search
+from .state import State
 
-SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
-ROUGH_TOLERANCE = 0.2
-ROUGH_STEPS = 60
-# The cubature error, in sds, at which to stop adding points.
-ACCURACY = 0.03
-# A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
-TOLERABLE = 0.1
-ROUNDING = 1e-9
-PATIENCE = 40
-STIFF = 0.02
+
+class Decision(NamedTuple):
+    state: State
+    name: str
+    reason: str
 
 
 def step(
@@ -37,182 +30,122 @@ def step(
 ) -> State:
     """One step. `lr` overrides the option, and `period` is the steps in a shuffled pass over the data."""
     lr = options.lr if lr is None else lr
+    if not (bool(lr.any()) if isinstance(lr, Tensor) else lr):
+        return state
+    spent = objective.evaluations
     with torch.no_grad():
-        if not bool(torch.as_tensor(lr).any()):
-            return state
+        state = _start(objective, state, options)
+        level, rough = state.level, state.iterate.moments.at_mean
         if options.stochastic:
-            objective.redraw(state.steps)
-            state = _evaluate(objective, replace(state, evaluated=None, level=0), options)
-            state = averaged_step(objective, state, options, lr, period)
+            loss = state.iterate.loss
+            residual, (state, decision, reason) = _average(objective, state, options, lr, period)
         else:
-            state = _full_batch_step(objective, state, options, lr)
+            state, distance = _move(objective, state, options, lr)
+            loss, residual = state.iterate.loss, state.iterate.residual
+            state, decision, reason = _decide(objective, state, distance, options)
         if state.problem and (wall := objective.wall(state.gaussian)):
             raise ValueError(f"{wall}.")
-        return _check_proper(objective, replace(state, steps=state.steps + 1))
+        informed, final = state.steps > 1 and not rough, bool(state.converged or state.problem)
+        strikes = count_strikes(objective, state.gaussian, state.strikes, informed, final)
+    points, evaluations = objective.sizes[level], objective.evaluations - spent
+    record = StepRecord(state.steps + 1, loss, residual, points, evaluations, decision, reason)
+    return replace(state, steps=record.step, record=record, strikes=strikes)
 
 
-def _full_batch_step(objective: Objective, state: State, options: Options, lr: float | Tensor) -> State:
-    if not options.line_search:
-        state = replace(state, level=max(state.level, objective.first_final))
-    if state.wants_points:
-        state = _next_level(objective, state)
-    state = _evaluate(objective, state, options)
-    start = state.iterate
-    if not options.line_search:
-        trial = bare_step(objective, start, state.level, lr, options)
-        outcome: Outcome | None = Outcome(trial, state.pace, (), 1.0)
-    elif state.problem or start.residual < ROUNDING or (state.converged and state.idle > 2):
-        outcome = None
-    else:
-        outcome = search(objective, start, state.level, lr, options, state.pace, state.history)
-
-    if outcome is None:
-        end, move = start, 0.0
-        state = replace(state, pace=Pace(), history=(), idle=state.idle + PATIENCE)
-    else:
-        end, move = outcome.trial.iterate, _length(outcome.trial) / max(outcome.rate * least(lr), 1e-300)
-        state = _record(objective, state, outcome, least(lr))
-    state = replace(state, loss=end.loss, residual=end.residual, level_steps=state.level_steps + 1)
-    if state.problem or (state.converged and end.residual < TOLERABLE):
-        return state
-    if state.pace.damping < STIFF and end.residual > 10 and state.level < objective.first_final:
-        # One point on a steep wall dominates the expectations. A narrower q leaves the wall.
-        narrower = Gaussian(end.gaussian.loc, end.gaussian.precision.scaled(0.03))
-        return replace(state.forget(), gaussian=narrower, pace=Pace(floor=0.2, budget=1.0))
-    # What is left to go, if the remaining steps shrink the residual as the last one did. Along a slow
-    # direction a residual r means an error of r·slowness, in a q that is too narrow by the root of that.
-    remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
-    distance = max(end.residual * math.sqrt(state.slowness), remaining)
-    return _judge(objective, replace(state, converged=False), distance, options)
-
-
-def _length(trial: Trial) -> float:
-    """A step's length in sds. The leniency that its worst coordinate will get is not for a shift that all share."""
-    precision = trial.iterate.gaussian.precision
-    shared = math.sqrt(2 * abs(trial.trapezoid) / precision.dim)
-    return max(trial.move, shared * precision.leniency)
-
-
-def _record(objective: Objective, state: State, outcome: Outcome, lr: float) -> State:
-    """Take the step, and note whether it made progress."""
-    end = outcome.trial.iterate
-    merit = end.moments.value if objective.seeks_mode(state.level) else end.loss
-    idle = 0.0
-    if end.residual > 0.9 * state.best_residual and merit > state.best_loss - 0.01:
-        # Kinks make the sampled gradient jump, so the steps jitter or shrink. Only more points help then.
-        jitters = outcome.trial.change > 0 or outcome.rate < 0.1
-        can_leave = state.level + 1 < len(objective.sizes) or end.residual < TOLERABLE
-        idle = state.idle + lr * (PATIENCE / 4 if jitters and can_leave else 1)
-    return replace(
-        state,
-        gaussian=end.gaussian,
-        evaluated=end,
-        pace=outcome.pace,
-        history=outcome.history,
-        slowness=max(state.slowness, outcome.stretch),
-        best_residual=min(state.best_residual, end.residual),
-        best_loss=min(state.best_loss, merit),
-        idle=idle,
-    )
-
-
-def _next_level(objective: Objective, state: State) -> State:
-    # More points shift V's gradient, but hardly its curvature, so the secants stay good.
-    history = () if objective.seeks_mode(state.level) or state.idle >= PATIENCE else state.history
-    anchor = state.gaussian.loc, state.gaussian.precision.sd
-    pace = Pace(damping=max(state.pace.damping, 0.5))
-    return replace(state.forget(), level=state.level + 1, level_steps=0, anchor=anchor, pace=pace, history=history)
-
-
-def _evaluate(objective: Objective, state: State, options: Options) -> State:
-    """Take the expectations. If they overflow, look for a better centre (at the start) or a smaller scale."""
+def _start(objective: Objective, state: State, options: Options) -> State:
+    """Choose the points, and take the expectations unless the last step left them."""
+    if options.stochastic:
+        objective.redraw(state.steps)
+        state = replace(state, evaluated=None, rung=ladder.Rung())
+    elif not options.line_search and state.level < objective.first_final:
+        state = replace(state, rung=replace(state.rung, level=objective.first_final))
+    elif state.rung.wants_points:
+        state = _climb(state)
     if state.evaluated is not None:
         return state
-    given = state.gaussian
-    first = objective.moments(given, state.level)
-    centres, shrinks = [given.loc], SHRINKS if options.line_search else SHRINKS[:1]
-    if options.line_search and state.steps == 0:
-        centres = objective.centres(given.loc, first.value if first.finite else math.inf)
-    for centre, shrink in itertools.product(centres, shrinks):
-        if centre is given.loc and shrink == 1:
-            iterate = Iterate(given, first)
-        else:
-            gaussian = Gaussian(centre, given.precision.scaled(shrink))
-            iterate = Iterate(gaussian, objective.moments(gaussian, state.level))
-        if iterate.moments.finite:
-            return replace(state, gaussian=iterate.gaussian, evaluated=iterate)
-    wall = objective.wall(given)
-    raise NonFiniteError(f"{wall}." if wall else objective.explain(given, state.level))
-
-
-def _judge(objective: Objective, state: State, distance: float, options: Options) -> State:
-    """Decide between more steps, more points and stopping, at `distance` sds from this level's optimum."""
-    end, level, stuck = state.iterate, state.level, state.idle >= PATIENCE
-    if level < objective.first_final:
-        if distance < ROUGH_TOLERANCE or stuck or (state.level_steps >= ROUGH_STEPS and distance < 10):
-            objective.audit(end, level)
-            return _next_level(objective, state)
-        return state
-
-    has_more = level + 1 < len(objective.sizes) and options.line_search
-    leniency, error = end.gaussian.precision.leniency, _cubature_error(objective, state, has_more)
-    settled = distance < options.tolerance * leniency or (stuck and end.residual < TOLERABLE)
-    # A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
-    accuracy = ACCURACY * (1.0 if level == objective.first_final else 0.4)
-    coarse = max(error / leniency, end.moments.error) > accuracy
-    if has_more and ((stuck and not settled) or (coarse and (settled or distance < 0.05))):
-        return replace(state, wants_points=True)
-    if not (settled or stuck):
-        return state
-
-    problem = objective.audit(end, level)
-    if problem is None and not settled:
-        precision = end.gaussian.precision
-        worst = int((precision.solve(end.moments.gradient) / precision.sd).abs().argmax())
-        problem = (
-            f"no step lowers the loss, though it is {distance:.2g} sd from stationary, most of all along "
-            f"{objective.name(worst)}. The posterior may be improper, have a hard boundary or a jump there, or be "
-            "too narrow for the dtype: add a prior, transform the unknown, or use float64"
-        )
-    coarsest, index = (end.gaussian.loc.abs() * objective.eps / end.gaussian.precision.sd).max(0)
-    if float(coarsest) > 1:
-        problem = (
-            f"the sd of {objective.name(int(index))} is below the rounding error of its mean. Subtract an offset "
-            "from it, or use float64"
-        )
-    if problem is None and error > leniency * TOLERABLE:
-        problem = (
-            f"the answer is still uncertain by {error:.2g} sd at {objective.sizes[level]:,} points, the most "
-            "allowed. The posterior is far from Gaussian: reparameterise the model, or run NUTS"
-        )
-    return replace(state, converged=problem is None, problem=problem)
-
-
-def _cubature_error(objective: Objective, state: State, has_more: bool) -> float:
-    """The error of this level's answer, judged by how far it lies from the last level's."""
-    shrinkage = None if state.anchor is None else objective.shrinkage(state.level)
-    if state.anchor is None or shrinkage is None:
-        return math.inf if has_more else 0.0
-    return shrinkage * float(objective.discounted(state.gaussian.shifts(*state.anchor), state.slowness).max())
-
-
-def _check_proper(objective: Objective, state: State) -> State:
-    """Raise if the Gaussian keeps widening or running off beyond what the floats resolve."""
-    precision = state.gaussian.precision
-    widest, index = torch.maximum(precision.sd, state.gaussian.loc.abs()).max(0)
-    culprit = int(index) if float(widest) > objective.eps**-2 else None
-    if culprit is None and state.steps > 2 and not objective.seeks_mode(state.level):
-        culprit = precision.unresolved(objective.eps)
-    if culprit is None:
-        return replace(state, strikes=0) if state.strikes else state
-    if state.strikes < 5 and not (state.converged or state.problem):
-        return replace(state, strikes=state.strikes + 1)
-    raise ImproperPosteriorError(improper_message(objective.name(culprit), objective.eps))
-
-
-def improper_message(name: str, eps: float) -> str:
-    rounding = " If it is proper but extremely correlated, centre the predictors or use float64." * (eps > 1e-10)
-    return (
-        f"The posterior looks improper: {name} is unconstrained, alone or together with other unknowns (a "
-        f"free gauge). Give it a proper prior, or remove the redundant unknown.{rounding}"
+    searches = options.line_search
+    return state.at(
+        starting.first_iterate(objective, state.gaussian, state.level, searches, searches and not state.steps)
     )
+
+
+def _move(objective: Objective, state: State, options: Options, lr: float | Tensor) -> tuple[State, float]:
+    """Propose updates until one is accepted. Also return how far this level's optimum then is, in sds."""
+    start, rung, outcome = state.iterate, state.rung, None
+    at_rest = state.problem or start.residual < stopping.ROUNDING or (state.converged and state.stall.idle > 2)
+    if not options.line_search:
+        outcome = Outcome(bare_step(objective, start, rung.level, lr, options), state.pace, state.momentum.emptied(), 1)
+    elif not at_rest:
+        outcome = search(objective, start, rung.level, lr, options, state.pace, state.momentum)
+    state = replace(state, rung=replace(rung, steps=rung.steps + 1))
+    if outcome is None:
+        state = replace(state, pace=Pace(), momentum=state.momentum.emptied(), stall=state.stall.after_no_step())
+        return state, stopping.distance_left(start, start, 0.0, state.momentum.slowness)
+    trial = outcome.trial
+    can_leave = rung.level + 1 < len(objective.sizes) or trial.iterate.residual < stopping.TOLERABLE
+    stall = state.stall.after(trial, outcome.rate, least(lr), can_leave)
+    state = replace(state.at(trial.iterate), pace=outcome.pace, momentum=outcome.momentum, stall=stall)
+    move = trial.length / max(outcome.rate * least(lr), 1e-300)
+    return state, stopping.distance_left(start, trial.iterate, move, state.momentum.slowness)
+
+
+def _decide(objective: Objective, state: State, distance: float, options: Options) -> Decision:
+    """Choose between more steps, more points and stopping."""
+    end, rung, stuck = state.iterate, state.rung, state.stall.stuck
+    if state.problem:
+        return Decision(state, "give up", state.problem)
+    if state.converged and end.residual < stopping.TOLERABLE:
+        return Decision(state, "converged", "it still is")
+    state, left = replace(state, converged=False), f"{distance:.2g} sd from this rule's optimum"
+
+    if rung.level < objective.first_final:
+        if starting.is_on_a_wall(end, state.pace):
+            state = replace(state.forget(), gaussian=starting.narrowed(end.gaussian), pace=starting.CAREFUL)
+            return Decision(state, "restart", "a steep wall dominates the expectations, so the Gaussian narrows")
+        if stuck or rung.rough_is_done(distance):
+            objective.audit(end, rung.level)
+            return Decision(_climb(state), "add points", f"the rough rule has done its part, {left}")
+        return Decision(state, "continue", left)
+
+    has_more = rung.level + 1 < len(objective.sizes) and options.line_search
+    settled = distance < options.tolerance * end.gaussian.precision.leniency
+    settled = settled or (stuck and end.residual < stopping.TOLERABLE)
+    if not (settled or stuck or distance < ladder.COMPARABLE):
+        return Decision(state, "continue", left)
+    error = rung.error(objective, end, state.momentum.slowness, has_more)
+    jitters = stuck and not settled
+    if has_more and (jitters or rung.is_coarse(objective, end, error, options.tolerance)):
+        reason = "the steps jitter" if jitters else f"the cubature's error is about {error:.2g} sd"
+        return Decision(replace(state, rung=replace(rung, wants_points=True)), "add points", reason)
+    if not (settled or stuck):
+        return Decision(state, "continue", left)
+
+    problem = (
+        stopping.below_resolution(objective, end)
+        or objective.audit(end, rung.level)
+        or (stopping.not_stationary(objective, end, distance) if jitters else None)
+        or stopping.out_of_points(objective, end, rung.level, error)
+    )
+    if problem:
+        return Decision(replace(state, problem=problem), "give up", problem)
+    return Decision(replace(state, converged=True), "converged", f"{left}, whose error is about {error:.2g} sd")
+
+
+def _climb(state: State) -> State:
+    """Go on with the next level's points. They shift V's gradient, but hardly its curvature, so the secants stay."""
+    stale = state.iterate.moments.at_mean or state.stall.stuck
+    momentum = state.momentum.emptied() if stale else state.momentum
+    pace = Pace(damping=max(state.pace.damping, 0.5))
+    return replace(state.forget(), rung=state.rung.above(state.iterate), pace=pace, momentum=momentum)
+
+
+def _average(
+    objective: Objective, state: State, options: Options, lr: float | Tensor, period: int
+) -> tuple[float, Decision]:
+    ends_pass = period > 0 and (state.steps + 1) % period == 0
+    gaussian, pace, average = averaged_step(objective, state.iterate, state.pace, state.average, options, lr)
+    average, error = average.close_pass(gaussian, period) if ends_pass else (average, average.error)
+    converged = average.suffices(error, options.tolerance, period)
+    state = replace(state, gaussian=gaussian, evaluated=None, pace=pace, average=average, converged=converged)
+    reason = f"an average of {average.count:.0f} batches leaves an error of {error:.2g} sd"
+    return error, Decision(state, "converged" if converged else "continue", reason)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..algebra.dense import DensePrecision
 from ..algebra.gaussian import Gaussian, Iterate, Moments
+from ..algebra.update import Origin, Proposal
 from ..options import Options
 from ..seeding import derive, generator
 from .audit import mismatch, roughness
@@ -32,9 +33,15 @@ class Objective(ABC):
     """The lowest level at which a fit may stop."""
     eps: float
     """The rounding unit of the user's model."""
+    evaluations = 0
+    """The points evaluated so far."""
 
     @abstractmethod
     def moments(self, gaussian: Gaussian, level: int) -> Moments: ...
+
+    def evaluate(self, gaussian: Gaussian, level: int) -> Iterate:
+        self.evaluations += self.sizes[level]
+        return Iterate(gaussian, self.moments(gaussian, level))
 
     @abstractmethod
     def name(self, index: int) -> str: ...
@@ -47,26 +54,18 @@ class Objective(ABC):
         """Say which bound an unknown needs, if impossible values within the Gaussian's reach are what stops it."""
         return None
 
-    def shrinkage(self, level: int) -> float | None:
-        """A level's error as a share of its distance from the level before, or None if that tells nothing."""
+    def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
+        """A level's error, from its answer's shifts since the level before; None if those tell nothing."""
         # Cubature error falls at least as the root of the number of points.
-        return math.sqrt(self.sizes[level - 1] / self.sizes[level])
+        return math.sqrt(self.sizes[level - 1] / self.sizes[level]) * float(shifts.max())
 
-    def discounted(self, shifts: Tensor, slowness: float) -> Tensor:
-        """Shifts in q's sds, converted to the posterior's where q is known to be far too narrow."""
-        return shifts
-
-    def seeks_mode(self, level: int) -> bool:
-        """Whether this level ignores the covariance, so that only E[φ] measures its progress."""
-        return False
+    def complete(self, origin: Origin, proposal: Proposal) -> Gaussian:
+        """The Gaussian to evaluate for a proposal."""
+        return proposal.gaussian
 
     def centres(self, loc: Tensor, value: float) -> list[Tensor]:
         """Where to start, best first, given that E[φ] around `loc` is `value`."""
         return [loc]
-
-    def central_hessian(self, loc: Tensor) -> Tensor:
-        """∇²φ at a point, for an objective whose moments include `central`."""
-        raise NotImplementedError
 
     def redraw(self, draw: int) -> None:
         """Switch level 0 to fresh points, for the step of a minibatch run with this number."""

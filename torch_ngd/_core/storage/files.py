@@ -1,7 +1,4 @@
-"""Saved formats: versioned dictionaries of plain tensors and numbers, written atomically.
-
-A change to what any `pack` writes needs a new `VERSION` and a migration in `check_header`.
-"""
+"""Read and write the files that hold saved dictionaries."""
 
 from __future__ import annotations
 
@@ -16,22 +13,7 @@ import torch
 
 from ..errors import CheckpointError
 
-VERSION = 1
 PathLike = str | os.PathLike[str]
-
-
-def header(kind: str) -> dict[str, Any]:
-    return {"format": f"torch-ngd {kind}", "version": VERSION}
-
-
-def check_header(packed: Any, kind: str) -> None:
-    found = packed.get("format") if isinstance(packed, dict) else None
-    if found != f"torch-ngd {kind}":
-        raise ValueError(f"it holds {f'a {found}' if found else 'something else'}, not a torch-ngd {kind}")
-    if packed["version"] != VERSION:
-        raise ValueError(
-            f"its format version is {packed['version']}, and this release reads version {VERSION}; upgrade torch-ngd"
-        )
 
 
 @contextmanager

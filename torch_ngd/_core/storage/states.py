@@ -9,12 +9,16 @@ from typing import Any
 from torch import Tensor
 
 from ..algebra.gaussian import Gaussian, Iterate, Moments
-from ..control.state import Average, Pace, State
+from ..control.acceleration import Momentum
+from ..control.averaging import Average
+from ..control.ladder import Rung
+from ..control.pace import Pace
+from ..control.record import StepRecord
+from ..control.stall import Stall
+from ..control.state import State
 
-_PLAIN_FIELDS = (
-    "steps", "loss", "residual", "converged", "problem", "level", "level_steps", "wants_points",
-    "best_residual", "best_loss", "idle", "strikes", "slowness",
-)  # fmt: skip
+_PLAIN_FIELDS = ("steps", "converged", "problem", "strikes")
+_PARTS: dict[str, Any] = {"pace": Pace, "stall": Stall, "rung": Rung, "average": Average}
 
 
 def _like(tensor: Tensor, model: Tensor) -> Tensor:
@@ -40,39 +44,44 @@ def _unpack_iterate(packed: dict[str, Any], template: Gaussian) -> Iterate:
     gaussian = unpack_gaussian(packed["gaussian"], template)
     gradient, curvature = _like(packed["gradient"], gaussian.loc), _like(packed["curvature"], gaussian.precision.matrix)
     central = None if packed["central"] is None else _like(packed["central"], curvature)
-    return Iterate(gaussian, Moments(packed["value"], gradient, curvature, central, packed["error"]))
+    return Iterate(gaussian, Moments(packed["value"], gradient, curvature, central, packed["error"], packed["at_mean"]))
 
 
 def pack_state(state: State) -> dict[str, Any]:
     # Steps share their ends, and acceleration relies on that, so each iterate is stored once and numbered.
-    iterates = {id(end): end for end in chain([state.evaluated], *state.history) if end is not None}
+    iterates = {id(end): end for end in chain([state.evaluated], *state.momentum.history) if end is not None}
     numbers = {key: number for number, key in enumerate(iterates)}
     return {
         **{name: getattr(state, name) for name in _PLAIN_FIELDS},
         "gaussian": pack_gaussian(state.gaussian),
         "iterates": [_pack_iterate(iterate) for iterate in iterates.values()],
         "evaluated": numbers.get(id(state.evaluated)),
-        "history": [(numbers[id(start)], numbers[id(end)]) for start, end in state.history],
-        "anchor": state.anchor,
-        "pace": asdict(state.pace),
-        "average": asdict(state.average),
+        "momentum": {
+            "history": [(numbers[id(start)], numbers[id(end)]) for start, end in state.momentum.history],
+            "slowness": state.momentum.slowness,
+        },
+        "record": state.record and asdict(state.record),
+        **{name: asdict(getattr(state, name)) for name in _PARTS},
     }
+
+
+def _moved(item: Any, like: Tensor) -> Any:
+    if isinstance(item, tuple):
+        return tuple(_like(part, like) for part in item)
+    return item.to(like) if isinstance(item, Tensor) else item
 
 
 def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
     """Rebuild a state whose Gaussians have the size, structure and device of `template`."""
-    gaussian, anchor = unpack_gaussian(packed["gaussian"], template), packed["anchor"]
-    iterates = [_unpack_iterate(iterate, template) for iterate in packed["iterates"]]
-    average: dict[str, Any] = {
-        name: value.to(template.loc) if isinstance(value, Tensor) else value
-        for name, value in packed["average"].items()
-    }
+    iterates, momentum = [_unpack_iterate(iterate, template) for iterate in packed["iterates"]], packed["momentum"]
     return State(
-        gaussian=gaussian,
+        gaussian=unpack_gaussian(packed["gaussian"], template),
         evaluated=None if packed["evaluated"] is None else iterates[packed["evaluated"]],
-        history=tuple((iterates[start], iterates[end]) for start, end in packed["history"]),
-        anchor=anchor and (_like(anchor[0], gaussian.loc), _like(anchor[1], gaussian.loc)),
-        pace=Pace(**packed["pace"]),
-        average=Average(**average),
+        momentum=Momentum(tuple((iterates[a], iterates[b]) for a, b in momentum["history"]), momentum["slowness"]),
+        record=packed["record"] and StepRecord(**packed["record"]),
+        **{
+            name: kind(**{field: _moved(item, template.loc) for field, item in packed[name].items()})
+            for name, kind in _PARTS.items()
+        },
         **{name: packed[name] for name in _PLAIN_FIELDS},
     )

@@ -1,0 +1,40 @@
+"""Find a Gaussian under which the expectations are finite, and leave a start that leads nowhere."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+from ..algebra.gaussian import Gaussian, Iterate
+from ..errors import NonFiniteError
+from ..integration.objective import Objective
+from .pace import Pace
+
+SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
+# A rate this low, this many sds from the optimum, means that one point on a steep wall dominates the expectations.
+STIFF_DAMPING, STIFF_RESIDUAL = 0.02, 10.0
+# A Gaussian this much narrower leaves the wall, and widens again at a careful pace.
+NARROWING, CAREFUL = 0.03, Pace(floor=0.2, budget=1.0)
+
+
+def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink: bool, may_move: bool) -> Iterate:
+    """Take the expectations. If they overflow, look for a better centre or a smaller scale."""
+    first = objective.evaluate(given, level)
+    centres = [given.loc]
+    if may_move:
+        centres = objective.centres(given.loc, first.moments.value if first.moments.finite else math.inf)
+    for centre, shrink in itertools.product(centres, SHRINKS if may_shrink else SHRINKS[:1]):
+        unchanged = centre is given.loc and shrink == 1
+        iterate = first if unchanged else objective.evaluate(Gaussian(centre, given.precision.scaled(shrink)), level)
+        if iterate.moments.finite:
+            return iterate
+    wall = objective.wall(given)
+    raise NonFiniteError(f"{wall}." if wall else objective.explain(given, level))
+
+
+def is_on_a_wall(iterate: Iterate, pace: Pace) -> bool:
+    return pace.damping < STIFF_DAMPING and iterate.residual > STIFF_RESIDUAL
+
+
+def narrowed(gaussian: Gaussian) -> Gaussian:
+    return Gaussian(gaussian.loc, gaussian.precision.scaled(NARROWING))

@@ -1,0 +1,50 @@
+"""When a fit has arrived, and the ways in which a fit that stops may still be wrong."""
+
+from __future__ import annotations
+
+import math
+
+from ..algebra.gaussian import Iterate
+from ..integration.objective import Objective
+
+# A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
+TOLERABLE = 0.1
+# Below this residual a further step would only follow rounding.
+ROUNDING = 1e-9
+
+
+def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) -> float:
+    """How far the optimum still is, in sds, after a step whose undamped length was `move`."""
+    # If the remaining steps shrink the residual as this one did, they add up to this.
+    remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
+    # Along a slow direction a residual r means an error of r·slowness, in a q too narrow by the root of that.
+    return max(end.residual * math.sqrt(slowness), remaining)
+
+
+def not_stationary(objective: Objective, end: Iterate, distance: float) -> str:
+    precision = end.gaussian.precision
+    worst = int((precision.solve(end.moments.gradient) / precision.sd).abs().argmax())
+    return (
+        f"no step lowers the loss, though it is {distance:.2g} sd from stationary, most of all along "
+        f"{objective.name(worst)}. The posterior may be improper, have a hard boundary or a jump there, or be "
+        "too narrow for the dtype: add a prior, transform the unknown, or use float64"
+    )
+
+
+def below_resolution(objective: Objective, end: Iterate) -> str | None:
+    coarsest, index = (end.gaussian.loc.abs() * objective.eps / end.gaussian.precision.sd).max(0)
+    if float(coarsest) <= 1:
+        return None
+    return (
+        f"the sd of {objective.name(int(index))} is below the rounding error of its mean. Subtract an offset "
+        "from it, or use float64"
+    )
+
+
+def out_of_points(objective: Objective, end: Iterate, level: int, error: float) -> str | None:
+    if error <= end.gaussian.precision.leniency * TOLERABLE:
+        return None
+    return (
+        f"the answer is still uncertain by {error:.2g} sd at {objective.sizes[level]:,} points, the most "
+        "allowed. The posterior is far from Gaussian: reparameterise the model, or run NUTS"
+    )
