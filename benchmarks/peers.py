@@ -28,6 +28,11 @@ def default_start(site):
         return biject_to(site["fn"].support)(torch.zeros(site["fn"].shape()))
 
 
+def at_origin(site):
+    transform = biject_to(site["fn"].support)
+    return transform(torch.zeros(transform.inverse_shape(site["fn"].shape())))
+
+
 def adam_svi(model, guide, rate: float, steps: int) -> SVI:
     pyro.clear_param_store()
     # A short second-moment memory forgets the huge first gradients of unscaled data, and helps Adam greatly.
@@ -37,7 +42,8 @@ def adam_svi(model, guide, rate: float, steps: int) -> SVI:
 
 def adam_step_seconds(model, args, make_guide=AutoMultivariateNormal, steps: int = 40) -> float:
     pyro.clear_param_store()
-    svi = SVI(model, make_guide(model, init_loc_fn=default_start), pyro.optim.Adam({"lr": 1e-3}), Trace_ELBO())
+    # From the origin, since a draw from a vague prior can make Adam's first step NaN.
+    svi = SVI(model, make_guide(model, init_loc_fn=at_origin), pyro.optim.Adam({"lr": 1e-3}), Trace_ELBO())
     for _ in range(5):
         svi.step(*args)
     return timed(lambda: [svi.step(*args) for _ in range(steps)])[0] / steps

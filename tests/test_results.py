@@ -137,7 +137,7 @@ def test_a_saved_result_is_sampled_in_a_new_process_without_the_data(tmp_path):
 
     result, path = fit_model(model, linear_data()), tmp_path / "result.pt"
     result.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 1 and path.stat().st_size < 20_000
+    assert torch.load(path, weights_only=True)["version"] == 2 and path.stat().st_size < 20_000
     program = (
         "import sys, torch, torch_ngd; r = torch_ngd.load(sys.argv[1]);"
         "torch.save((r.sample(5, seed=1), str(r.summary())), sys.argv[2])"
@@ -189,7 +189,7 @@ def test_a_bad_file_gets_a_clear_error(tmp_path, damage):
         path.write_bytes(path.read_bytes()[: 500 * (damage == "truncated")])
     else:
         changes = {
-            "newer": {"version": 2},
+            "newer": {"version": 99},
             "incomplete": {"gaussian": {}},
             "reshaped": {"gaussian": {**packed["gaussian"], "loc": torch.zeros(4)}},
         }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from ._core.control.record import Callback
 from ._core.control.state import State
 from ._core.control.step import step
 from ._core.integration.distributed import Ranks, dense_objective
-from ._core.integration.potential import Footprint, Potential, as_scalar
+from ._core.integration.potential import Footprint, Potential, as_scalar, check_autograd
 from ._core.options import Options
 from ._core.seeding import derive, resolve_seed, seeded
 from ._core.switches import unvalidated
@@ -52,6 +53,7 @@ def fit(
         **options: as for `NGD`.
     """
     settings, watch = Options.parse(options), loop.Watch(progress, max_steps, max_seconds, callback)
+    check_autograd()
     init = _checked_init(init)
     ranks = Ranks(process_group, init.device)
     seed = ranks.gather(resolve_seed(seed))[0]
@@ -62,16 +64,17 @@ def fit(
         return value if prior is None else value + as_scalar(prior(point), "prior") / ranks.size
 
     batched = Potential(total, init.dtype)
+    with ranks.together():
+        _survey(batched, init, settings)
     objective = dense_objective(batched, [len(init)], settings, seed, ranks)
 
     def advance(state: State) -> State:
         batched.seed = derive(seed, state.steps if settings.stochastic else 0)
         return step(objective, state, settings)
 
-    with ranks.together():
-        _survey(batched, init, settings)
     limit = loop.slow_steps() if settings.stochastic else loop.MAX_STEPS
-    run = loop.run(advance, State(start), watch, batched.name, limit, ranks.gather).announced()
+    with nullcontext() if settings.stochastic else batched.unchanging():
+        run = loop.run(advance, State(start), watch, batched.name, limit, ranks.gather).announced()
     density = None if settings.stochastic or ranks.size > 1 else batched.values
     return FitResult(Record.of(run, seed, init.dtype), density)
 

@@ -11,6 +11,7 @@ from typing import Any
 CURVATURES = ("gradient", "hessian", "value")
 CUBATURES = ("qmc", "spherical", "gauss_hermite")
 PARAMETERIZATIONS = ("hybrid", "canonical", "natural")
+DEFAULT_TOLERANCE = 0.01
 ORDERS = ("precision_first", "mean_first")
 
 
@@ -43,11 +44,12 @@ class Options:
     stochastic: bool | None = None
     parameterization: str = "hybrid"
     order: str = "precision_first"
-    tolerance: float = 0.01
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         check_positive("lr", self.lr, most=1.0)
-        check_positive("tolerance", self.tolerance)
+        if self.tolerance is not None:
+            check_positive("tolerance", self.tolerance)
         check_choice("curvature", self.curvature, CURVATURES)
         check_choice("parameterization", self.parameterization, PARAMETERIZATIONS)
         check_choice("order", self.order, ORDERS)
@@ -64,6 +66,17 @@ class Options:
         if self.cubature == "spherical" and self.points is not None:
             raise ValueError("cubature='spherical' always has 2D points; drop points, or use cubature='qmc'.")
         self._check_degree()
+
+    @property
+    def closeness(self) -> float:
+        """How near to its rule's optimum a fit must come, in sds."""
+        return self.tolerance or DEFAULT_TOLERANCE
+
+    @property
+    def is_default_update(self) -> bool:
+        """Whether steps are searched, on all the data, and move the mean with the new precision."""
+        newton = self.parameterization != "canonical" and self.order == "precision_first"
+        return newton and self.line_search and not self.stochastic
 
     def _check_degree(self) -> None:
         """A rule must integrate a quadratic φ exactly, after the estimator has multiplied it by ε or εεᵀ."""

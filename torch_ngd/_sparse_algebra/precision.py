@@ -119,7 +119,7 @@ class SparsePrecision(Precision):
         product = np.ascontiguousarray(rows @ self._whole)
         return torch.from_numpy(product).to(vectors).view(vectors.shape)
 
-    def factor(self, matrix: Tensor, floor: float | None) -> _Factored:
+    def factor(self, matrix: Tensor, floor: float | None, logarithmic: bool = False) -> _Factored:
         floors = None if floor is None else floor * self.pivots
         precision = SparsePrecision(self.pattern, to_numpy(matrix), self._like, floors)
         if floor is None and len(precision.repairs):
@@ -128,6 +128,16 @@ class SparsePrecision(Precision):
 
     def scaled(self, factor: float) -> SparsePrecision:
         return SparsePrecision(self.pattern, self.values / factor**2, self._like, self.pivots / factor**2, True)
+
+    def touching(self, flags: Tensor) -> Tensor:
+        return flags[torch.from_numpy(self.pattern.rows)] | flags[torch.from_numpy(self.pattern.columns)]
+
+    def stretched(self, factors: Tensor) -> SparsePrecision:
+        pattern, each = self.pattern, to_numpy(factors)
+        return SparsePrecision(pattern, self.values / (each[pattern.rows] * each[pattern.columns]), self._like)
+
+    def uncorrelated(self, sd: Tensor) -> SparsePrecision:
+        return self.diagonal(sd, self.pattern)
 
     def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return other.matrix, other.dual, curvature

@@ -19,7 +19,7 @@ class HessianProducts:
     def __init__(self, potential: Potential, points: Tensor) -> None:
         self.points = points.detach().to(potential.dtype).requires_grad_()
         self._dtype = points.dtype
-        self.values, self._gradients = potential.gradients(self.points, create_graph=True)
+        self.values, self._gradients = potential.differentiate(self.points, create_graph=True)
         self.gradients = self._gradients.detach().to(points.dtype)
 
     def __call__(self, directions: Tensor, create_graph: bool = False) -> Tensor:

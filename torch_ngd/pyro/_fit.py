@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -79,7 +80,8 @@ def fit(
     param_optim = checked_optimizer(param_optim, lambda: noisy)
     advance = _with_params(engine, param_optim) if engine.params else engine.step
     limit = loop.slow_steps(engine.potential.survey.period) if noisy or engine.params else loop.MAX_STEPS
-    run = loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather).announced()
+    with nullcontext() if noisy or engine.params else engine.potential.unchanging():
+        run = loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather).announced()
     record = Record.of(run, seed, guide._layout.dtype)
     return PyroResult(record, guide._layout, engine.potential.pin())._connect(guide, engine.potential)
 

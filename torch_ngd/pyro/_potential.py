@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core.algebra.gaussian import Gaussian
 from .._core.integration.batching import gathered
 from .._core.integration.distributed import Ranks
-from .._core.integration.potential import Potential, derivative
+from .._core.integration.potential import Footprint, Potential, derivative
 from .._core.seeding import derive, generator, seeded
 from . import _bounds, _checks, _survey
 from ._batches import Batches
@@ -27,6 +27,8 @@ from ._vectorise import Assistant
 
 # Draws, twice as wide as the Gaussian, among which to look for a wall that has stopped it.
 WALL_DRAWS = 64
+# A tape has so little overhead that chunks whose tensors have only this many elements are the fastest.
+TAPED_TENSOR = 2**17
 
 
 class ModelPotential(Potential):
@@ -53,6 +55,12 @@ class ModelPotential(Potential):
 
     def ways(self) -> list[Callable[..., Any]]:
         return [*super().ways(), self._assistant.map]
+
+    def measure(self, footprint: Footprint) -> None:
+        super().measure(footprint)
+        # Recording costs about a dozen runs of a small model, but little beside the chunks of a large one.
+        self.tape_waits = 12 + footprint.nodes // 50, 1 + footprint.nodes // 250
+        self.tape_chunk = max(TAPED_TENSOR // footprint.largest, 32)
 
     def move_to(self, step: int) -> None:
         """Select the batch, and the random numbers, of this step."""

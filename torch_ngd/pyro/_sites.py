@@ -143,6 +143,13 @@ class Layout(Mapping[str, Site]):
         site, place = self.locate(index)
         return f"site '{element_name(site.name, [*map(int, np.unravel_index(place, site.free_shape))])}'"
 
+    def scales(self, device: torch.device) -> Tensor | None:
+        """Flags the bounded coordinates, which is what scales are. None if that is all of them, or none."""
+        flags = [site.elementwise and not site.is_real for site in self._sites.values()]
+        if len(set(flags)) == 1:
+            return None
+        return torch.tensor(flags, device=device).repeat_interleave(torch.tensor(self.sizes, device=device))
+
     def converted(self, convert: Callable[[Tensor], Tensor]) -> Layout:
         """The layout after a module's `.to()`, which applies `convert` to each tensor."""
 

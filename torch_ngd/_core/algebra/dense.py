@@ -16,8 +16,12 @@ MAX_DENSE = 5000
 # The most that one safeguarded step multiplies the precision by. A wide q over an exponential wall sees a
 # curvature so large that, unbounded, it would collapse below the resolution of the floats.
 MAX_NARROWING = 1e6
+# Along a direction of negative curvature, the precision is multiplied by this.
 NEGATIVE_WIDENING = 0.7
+# A mean step that promises more nats than this per unknown is remote, and the Gaussian stays wide for it.
 REMOTE = 1e4
+# While travelling, the precision may fall below a half only along steps whose squared length exceeds twice this.
+TRAVEL = 30.0
 
 
 def check_dense_size(dim: int, remedy: str) -> None:
@@ -94,12 +98,29 @@ class DensePrecision(Precision):
     def colour(self, noise: Tensor) -> Tensor:
         return _join(part @ root.T for part, root in zip(self.split(noise), self.roots, strict=True))
 
-    def factor(self, matrix: Tensor, floor: float | None) -> _Spectrum:
-        return _Spectrum(self, matrix, floor)
+    def times(self, vectors: Tensor) -> Tensor:
+        pairs = zip(self.split(vectors), self.inverse_roots, strict=True)
+        return _join(part @ inverse.T @ inverse for part, inverse in pairs)
+
+    def factor(self, matrix: Tensor, floor: float | None, logarithmic: bool = False) -> _Spectrum:
+        return _Spectrum(self, matrix, floor, logarithmic)
+
+    def touching(self, flags: Tensor) -> Tensor:
+        return self.flatten(part | part[:, None] for part in self.split(flags))
+
+    def stretched(self, factors: Tensor) -> DensePrecision:
+        roots = [root * part[:, None] for root, part in zip(self.roots, self.split(factors), strict=True)]
+        return DensePrecision(roots, self.log_det - 2 * float(factors.log().sum()))
+
+    def bend(self, matrix: Tensor, dual: Tensor) -> Tensor:
+        return -0.5 * (matrix + dual)  # ½(P − Σ) is ln P, to third order.
 
     def scaled(self, factor: float) -> DensePrecision:
         log_det = self.log_det - 2 * self.dim * math.log(factor)
         return DensePrecision([root * factor for root in self.roots], log_det)
+
+    def uncorrelated(self, sd: Tensor) -> DensePrecision:
+        return self.diagonal(sd, self.sizes)
 
     def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         assert isinstance(other, DensePrecision)
@@ -150,10 +171,12 @@ class _Spectrum:
 
     crude = False
 
-    def __init__(self, base: DensePrecision, matrix: Tensor, floor: float | None) -> None:
+    def __init__(self, base: DensePrecision, matrix: Tensor, floor: float | None, logarithmic: bool) -> None:
         self.base, self.floor = base, floor
         pairs = [torch.linalg.eigh(block) for block in base.blocks(matrix)]
         self.values = _join(pair.eigenvalues for pair in pairs)
+        if logarithmic:
+            self.values = (self.values - 1).exp()
         self.vectors = [pair.eigenvectors for pair in pairs]
         self.axes = [root @ vectors for root, vectors in zip(base.roots, self.vectors, strict=True)]
         self.lengths: Tensor | None = None
@@ -185,7 +208,7 @@ class _Spectrum:
         if remoteness > 1 and self.lengths is not None:
             # While the mean travels, widen quickly only along its way. A q that spreads over a plateau meets
             # walls that a single point then dominates.
-            values = torch.maximum(values, (30 / self.lengths**2).clamp(max=0.5))
+            values = torch.maximum(values, (TRAVEL / self.lengths**2).clamp(max=0.5))
         return self._with(values)
 
     def covariance(self) -> DensePrecision:

@@ -71,11 +71,11 @@ class Precision(ABC):
         """The marginal standard deviations."""
 
     @abstractmethod
-    def factor(self, matrix: Tensor, floor: float | None) -> Factored:
+    def factor(self, matrix: Tensor, floor: float | None, logarithmic: bool = False) -> Factored:
         """Factor a matrix given in local form.
 
         It is repaired where it falls below `floor` times P. With no floor, an indefinite matrix raises
-        `torch.linalg.LinAlgError`.
+        `torch.linalg.LinAlgError`. If `logarithmic`, the matrix less P is the logarithm of the one meant.
         """
 
     @abstractmethod
@@ -87,12 +87,20 @@ class Precision(ABC):
         return self.colour(self.whiten(vector))
 
     @abstractmethod
+    def times(self, vectors: Tensor) -> Tensor:
+        """P @ vector, or that for each row."""
+
+    @abstractmethod
     def colour(self, noise: Tensor) -> Tensor:
         """Turn rows of standard normal noise into draws from N(0, Σ)."""
 
     @abstractmethod
     def scaled(self, factor: float) -> Precision:
         """The precision whose standard deviations are `factor` times these."""
+
+    @abstractmethod
+    def uncorrelated(self, sd: Tensor) -> Precision:
+        """The diagonal precision with these sds, in this one's structure."""
 
     @abstractmethod
     def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -118,6 +126,18 @@ class Precision(ABC):
     @abstractmethod
     def unpack(self, packed: dict[str, Any]) -> Precision:
         """A precision with this one's structure and the packed values."""
+
+    @abstractmethod
+    def touching(self, flags: Tensor) -> Tensor:
+        """Which entries of the local form lie in a flagged row or column, if those are uncorrelated with the rest."""
+
+    @abstractmethod
+    def stretched(self, factors: Tensor) -> Precision:
+        """The precision of the unknowns when each is multiplied by its factor."""
+
+    def bend(self, matrix: Tensor, dual: Tensor) -> Tensor | None:
+        """For offsets of P and Σ, the offset of ln P less that of P. None unless `factor` can exponentiate."""
+        return None
 
     def spread(self, per_coordinate: Tensor) -> Tensor:
         """Lay out a number that is constant within each block like a matrix in local form."""
@@ -162,7 +182,7 @@ class Moments:
     central: Tensor | None = None
     """∇²φ at the mean, from an objective that has it at no cost."""
     error: float = 0.0
-    """A rough standard error of these estimates, in sds, from an objective that can tell."""
+    """The spread of ln p − ln q over the root of the number of points, from an objective that can tell."""
     at_mean: bool = False
     """Whether they ignore the covariance, as in a search for the mode. Only `value` then measures progress."""
 

@@ -20,6 +20,8 @@ class Origin:
     gradient: Tensor
     curvature: Tensor
     central: Tensor | None
+    logarithmic: bool = False
+    """Whether the matrices, less the frame's own, stand for their exponentials."""
 
     @classmethod
     def at(cls, iterate: Iterate) -> Origin:
@@ -54,7 +56,7 @@ def update(
     """
     frame = origin.frame
     weight = frame.spread(rate) if isinstance(rate, Tensor) else rate
-    factored = frame.factor(origin.matrix.lerp(origin.curvature, weight), floor)
+    factored = frame.factor(origin.matrix.lerp(origin.curvature, weight), floor, origin.logarithmic)
     canonical = options.parameterization == "canonical"
     if canonical or options.order == "mean_first":
         step = frame.solve(origin.gradient) * rate

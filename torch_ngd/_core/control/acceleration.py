@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -17,8 +17,11 @@ Secant = tuple[Iterate, Iterate]
 
 # The most steps to remember, and the most numbers that their matrices may hold.
 DEPTH, MAX_ELEMENTS = 6, 6_000_000
-# The model is trusted this many step lengths out, and if its scaled Hessian has no smaller eigenvalue than this.
-MAX_EXTRAPOLATION, LEAST_CONVEXITY = 30.0, 1e-4
+# Combinations of steps that cancel to this share of their squared length hold only noise.
+INDEPENDENCE = 1e-4
+# Curvatures relative to the Fisher matrix: the least that is used, and the most negative that is taken for flat.
+FLATTEST, CONCAVITY = 1e-3, 0.05
+LEAST_RADIUS = 0.3
 MAX_SLOWNESS = 100.0
 
 
@@ -27,16 +30,21 @@ class Momentum:
     history: tuple[Secant, ...] = ()
     slowness: float = 1.0
     """The most by which acceleration has had to lengthen a step."""
+    radius: float = 1.0
+    """How far to trust the model, in the Fisher norm."""
 
     def emptied(self) -> Momentum:
-        return Momentum((), self.slowness)
+        return Momentum((), self.slowness, self.radius)
+
+    def resized(self, length: float, success: bool) -> Momentum:
+        return replace(self, radius=max(self.radius, 2 * length) if success else max(LEAST_RADIUS, 0.5 * length))
 
     def extended(self, start: Iterate, trial: Trial, accelerated: bool) -> Momentum:
         history = (*self.history, (start, trial.iterate))
         if len(history) > max(1, min(DEPTH, MAX_ELEMENTS // len(start.moments.curvature))):
             history = thinned(history)
         stretch = min(MAX_SLOWNESS, trial.move / start.residual) if accelerated else 1.0
-        return Momentum(history, max(self.slowness, stretch))
+        return Momentum(history, max(self.slowness, stretch), self.radius)
 
 
 def thinned(history: Sequence[Secant]) -> tuple[Secant, ...]:
@@ -53,13 +61,16 @@ def thinned(history: Sequence[Secant]) -> tuple[Secant, ...]:
 
 
 def extrapolate(
-    current: Iterate, history: tuple[Secant, ...], share: float
-) -> tuple[Origin | None, tuple[Secant, ...]]:
-    """Minimise a quadratic model of V along the directions of recent steps. Also return the steps used.
+    current: Iterate, history: tuple[Secant, ...], share: float, radius: float
+) -> tuple[Origin | None, tuple[Secant, ...], float]:
+    """Minimise a quadratic model of V along the directions of recent steps.
+
+    Return the minimum, the steps used, and its distance.
 
     V's gradient in (μ, Σ) is (E[∇φ], ½(E[∇²φ] − P)), so its change over each step gives the model's Hessian.
     The expectations at the minimum are interpolated, at no further cost. This damps oscillating directions
-    and speeds up slow ones, such as the scale of a hierarchy. Steps are dropped until the model is convex.
+    and speeds up slow ones, such as the scale of a hierarchy. In a funnel V is flat, so the move is bounded by
+    `radius`, and follows ln P, in which the funnel is straight. Steps are dropped until the model is nearly convex.
     The origin lies `share` of the way to the minimum.
     """
     here = Origin.at(current)
@@ -68,35 +79,50 @@ def extrapolate(
     own = here.loc, here.gradient, here.matrix, frame.dual, here.curvature
     offsets = [part.new_empty(len(ends), len(part)) for part in own]
     for number, end in enumerate(ends):
-        parts = (end.gaussian.loc, end.moments.gradient, *frame.adopt(end.gaussian.precision, end.moments.curvature))
+        local = own[2:] if end is current else frame.adopt(end.gaussian.precision, end.moments.curvature)
+        parts = (end.gaussian.loc, end.moments.gradient, *local)
         for offset, part, base in zip(offsets, parts, own, strict=True):
             torch.sub(part, base, out=offset[number])
     locs, gradients, matrices, duals, curvatures = offsets
     hessian = (locs @ gradients.T + 0.5 * (duals @ (curvatures - matrices).T)).cpu().numpy()
     slope = (locs @ here.gradient + 0.5 * (duals @ (here.curvature - here.matrix))).cpu().numpy()
 
+    metric = (locs @ frame.times(locs).T - 0.5 * (duals @ matrices.T)).cpu().numpy()
+    bend = frame.bend(matrices, duals)
     while history:
         steps = np.array([[(end is after) - (end is before) for end in ends] for before, after in history], float)
-        weights = _minimise(steps @ hessian @ steps.T, steps @ slope)
+        weights, length = _minimise(steps @ hessian @ steps.T, steps @ slope, steps @ metric @ steps.T, radius)
         if weights is not None:
             mix = torch.from_numpy(share * weights @ steps).to(locs)
             loc, gradient, matrix, _, curvature = (
                 base + mix @ offset for base, offset in zip(own, offsets, strict=True)
             )
+            if bend is not None:
+                matrix, curvature = matrix + mix @ bend, curvature + mix @ bend
             central = here.central
             if central is not None:
                 central = central + mix @ torch.stack([end.moments.central - central for end in ends])  # type: ignore[operator]
-            return Origin(frame, loc, matrix, gradient, curvature, central), history
+            return Origin(frame, loc, matrix, gradient, curvature, central, bend is not None), history, length
         history = thinned(history)
-    return None, ()
+    return None, (), 0.0
 
 
-def _minimise(hessian: np.ndarray, slope: np.ndarray) -> np.ndarray | None:
-    diagonal = hessian.diagonal()
-    if not (np.isfinite(hessian).all() and (diagonal > 0).all()):
-        return None
-    scaled = hessian / np.sqrt(np.outer(diagonal, diagonal))
-    if np.linalg.eigvalsh(scaled + scaled.T)[0] < LEAST_CONVEXITY:
-        return None
-    weights = -np.linalg.solve(hessian, slope)
-    return weights * min(1.0, MAX_EXTRAPOLATION / max(np.abs(weights).max(), 1e-300))
+def _minimise(
+    hessian: np.ndarray, slope: np.ndarray, metric: np.ndarray, radius: float
+) -> tuple[np.ndarray | None, float]:
+    """The steps' weights at the model's minimum within the radius, and its distance. None if it is too concave."""
+    if not (np.isfinite(hessian).all() and np.isfinite(metric).all() and (metric.diagonal() > 0).all()):
+        return None, 0.0
+    scale = metric.diagonal() ** -0.5
+    sizes, axes = np.linalg.eigh(0.5 * (metric + metric.T) * scale * scale[:, None])
+    basis = scale[:, None] * axes[:, sizes > INDEPENDENCE] / np.sqrt(sizes[sizes > INDEPENDENCE])
+    hessian, slope = basis.T @ hessian @ basis, basis.T @ slope
+    lowest = np.linalg.eigvalsh(0.5 * (hessian + hessian.T))[0]
+    if lowest < -CONCAVITY:
+        return None, 0.0
+    shifts = max(0.0, FLATTEST - lowest) + np.r_[0, FLATTEST * 1.4 ** np.arange(40)]
+    for shift in shifts:
+        weights = -np.linalg.solve(hessian + shift * np.eye(len(slope)), slope)
+        if (length := float(np.linalg.norm(weights))) <= radius:
+            return basis @ weights, length
+    return None, 0.0

@@ -16,7 +16,17 @@ ROUGH_TOLERANCE = 0.2
 ROUGH_STEPS, TRAVELLING = 60, 10.0
 # The cubature error, in sds, at which to stop adding points.
 ACCURACY = 0.03
-# A level's answer is known well enough to compare with the last one's once it is this close.
+# The worst of many coordinates may be off by up to this multiple of it.
+MAX_LENIENCY = 1.5
+# The variance of ln p − ln q per unknown measures the Gaussian's own misfit, and is several times smaller than its
+# errors in sds. So the cubature may err by as much, up to this limit.
+ROUGHEST = 0.15
+# With fewer points than this, that variance is poorly known, and more of them cost next to nothing.
+FEW_POINTS = 512
+# Two rules may agree and both be biased, since a rule that is rescaled to unit covariance has too light tails.
+# On hierarchies that bias is up to this many sds, times the variance of ln p − ln q, over the points.
+TAIL_BIAS = 17.0
+# A level's answer can always be compared with the last one's once it is this close.
 COMPARABLE = 0.05
 
 
@@ -44,7 +54,23 @@ class Rung:
             error = objective.error(iterate.gaussian.shifts(*self.anchor), self.level, slowness)
         return (math.inf if has_more else 0.0) if error is None else error
 
-    def is_coarse(self, objective: Objective, iterate: Iterate, error: float, tolerance: float | None) -> bool:
-        # A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
-        accuracy = ACCURACY * (1.0 if self.level == objective.first_final else 0.4)
-        return max(error / iterate.gaussian.precision.leniency, iterate.moments.error) > accuracy
+
+def is_comparable(distance: float, error: float) -> bool:
+    """Whether a level's answer is known well enough to judge its error: the larger that is, the sooner."""
+    return distance < max(COMPARABLE, min(0.5 * error, ROUGH_TOLERANCE) if math.isfinite(error) else 0)
+
+
+def is_coarse(iterate: Iterate, error: float, tolerance: float | None, points: int) -> bool:
+    """Whether more points would move the answer by enough to matter."""
+    leniency, unevenness = iterate.gaussian.precision.leniency, iterate.moments.error
+    if tolerance is not None:
+        return max(error / leniency, unevenness / 3) > tolerance
+    if points < FEW_POINTS and unevenness > ACCURACY:
+        return True
+    return max(error, TAIL_BIAS * unevenness**2) > allowed_error(iterate, points)
+
+
+def allowed_error(iterate: Iterate, points: int) -> float:
+    precision = iterate.gaussian.precision
+    misfit = iterate.moments.error**2 * points / precision.dim if points >= FEW_POINTS else 0.0
+    return max(ACCURACY * min(precision.leniency, MAX_LENIENCY), min(misfit, ROUGHEST))

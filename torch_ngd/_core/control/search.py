@@ -67,14 +67,14 @@ def search(
     momentum: Momentum,
 ) -> Outcome | None:
     """Try the accelerated update, then ever more careful plain ones. None if none of them lowers V."""
-    at_mean = start.moments.at_mean
-    origin, history = (
-        extrapolate(start, momentum.history, least(lr)) if momentum.history and not at_mean else (None, ())
-    )
-    momentum = replace(momentum, history=history)
+    at_mean, origin = start.moments.at_mean, None
+    if momentum.history and not at_mean:
+        origin, history, length = extrapolate(start, momentum.history, least(lr), momentum.radius)
+        momentum = replace(momentum, history=history)
     if origin is not None:
         proposal = update(origin, pace.damping * lr, options, max(pace.floor, ACCELERATED_FLOOR))
         trial = None if proposal.repaired else attempt(objective, start, objective.complete(origin, proposal), level)
+        momentum = momentum.resized(length, trial is not None and trial.acceptable)
         if trial is not None and trial.acceptable:
             return Outcome(trial, pace.after_acceleration(trial), momentum.extended(start, trial, True), pace.damping)
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 
+import torch
+
 from ..algebra.gaussian import Gaussian, Iterate
 from ..errors import NonFiniteError
 from ..integration.objective import Objective
+from .ladder import ROUGH_TOLERANCE
 from .pace import Pace
 
 SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
@@ -15,6 +18,10 @@ SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
 STIFF_DAMPING, STIFF_RESIDUAL = 0.02, 10.0
 # A Gaussian this much narrower leaves the wall, and widens again at a careful pace.
 NARROWING, CAREFUL = 0.03, Pace(floor=0.2, budget=1.0)
+# A fit that is still on its way after a multiple of this many steps compares itself with a fresh start.
+LOOK_UP_STEPS = 32
+# That start raises the scales to this far above the largest, in their unconstrained units, and has this sd.
+RAISE, FRESH_SD = 1.0, 0.1
 
 
 def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink: bool, may_move: bool) -> Iterate:
@@ -38,3 +45,14 @@ def is_on_a_wall(iterate: Iterate, pace: Pace) -> bool:
 
 def narrowed(gaussian: Gaussian) -> Gaussian:
     return Gaussian(gaussian.loc, gaussian.precision.scaled(NARROWING))
+
+
+def is_time_to_look_up(objective: Objective, steps: int, distance: float) -> bool:
+    return objective.scales is not None and steps % LOOK_UP_STEPS == 0 and distance > ROUGH_TOLERANCE
+
+
+def with_raised_scales(objective: Objective, gaussian: Gaussian) -> Gaussian:
+    """A scale shrinks to its place in a few steps, but climbs out of a funnel only by many."""
+    assert objective.scales is not None
+    loc = gaussian.loc.masked_fill(objective.scales, float(gaussian.loc[objective.scales].max()) + RAISE)
+    return Gaussian(loc, gaussian.precision.uncorrelated(torch.full_like(loc, FRESH_SD)))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..errors import NonFiniteError
 from ..integration.objective import Objective
 from ..options import Options
 from . import ladder, starting, stopping
@@ -17,6 +19,7 @@ from .properness import count_strikes
 from .record import StepRecord
 from .search import Outcome, bare_step, least, search
 from .state import State
+from .sweeps import swept
 
 
 class Decision(NamedTuple):
@@ -34,7 +37,7 @@ def step(
         return state
     spent = objective.evaluations
     with torch.no_grad():
-        state = _start(objective, state, options)
+        state = _start(objective, state, options, lr)
         level, rough = state.level, state.iterate.moments.at_mean
         if options.stochastic:
             loss = state.iterate.loss
@@ -52,7 +55,7 @@ def step(
     return replace(state, steps=record.step, record=record, strikes=strikes)
 
 
-def _start(objective: Objective, state: State, options: Options) -> State:
+def _start(objective: Objective, state: State, options: Options, lr: float | Tensor) -> State:
     """Choose the points, and take the expectations unless the last step left them."""
     if options.stochastic:
         objective.redraw(state.steps)
@@ -63,10 +66,10 @@ def _start(objective: Objective, state: State, options: Options) -> State:
         state = _climb(state)
     if state.evaluated is not None:
         return state
-    searches = options.line_search
-    return state.at(
-        starting.first_iterate(objective, state.gaussian, state.level, searches, searches and not state.steps)
-    )
+    first = options.line_search and not state.steps
+    if first and options.is_default_update and least(lr) == 1 and objective.scales is not None:
+        return state.at(swept(objective, state.gaussian, state.level, options))
+    return state.at(starting.first_iterate(objective, state.gaussian, state.level, options.line_search, first))
 
 
 def _move(objective: Objective, state: State, options: Options, lr: float | Tensor) -> tuple[State, float]:
@@ -98,6 +101,14 @@ def _decide(objective: Objective, state: State, distance: float, options: Option
         return Decision(state, "converged", "it still is")
     state, left = replace(state, converged=False), f"{distance:.2g} sd from this rule's optimum"
 
+    if starting.is_time_to_look_up(objective, state.steps + 1, distance) and options.is_default_update:
+        fresh = None
+        with suppress(NonFiniteError):
+            fresh = swept(objective, starting.with_raised_scales(objective, end.gaussian), rung.level, options)
+        if fresh is not None and fresh.loss < end.loss - 1:
+            state = State(fresh.gaussian, fresh, state.steps, rung=ladder.Rung(rung.level))
+            return Decision(state, "restart", "a scale had collapsed, and a start from wide scales is better")
+
     if rung.level < objective.first_final:
         if starting.is_on_a_wall(end, state.pace):
             state = replace(state.forget(), gaussian=starting.narrowed(end.gaussian), pace=starting.CAREFUL)
@@ -108,13 +119,16 @@ def _decide(objective: Objective, state: State, distance: float, options: Option
         return Decision(state, "continue", left)
 
     has_more = rung.level + 1 < len(objective.sizes) and options.line_search
-    settled = distance < options.tolerance * end.gaussian.precision.leniency
+    points = objective.sizes[rung.level]
+    settled = distance < stopping.closeness(end, options, points)
     settled = settled or (stuck and end.residual < stopping.TOLERABLE)
-    if not (settled or stuck or distance < ladder.COMPARABLE):
-        return Decision(state, "continue", left)
     error = rung.error(objective, end, state.momentum.slowness, has_more)
+    if not (settled or stuck or ladder.is_comparable(distance, error)):
+        return Decision(state, "continue", left)
     jitters = stuck and not settled
-    if has_more and (jitters or rung.is_coarse(objective, end, error, options.tolerance)):
+    wanted = jitters or ladder.is_coarse(end, error, options.tolerance, points)
+    rounded = wanted and rung.level > objective.first_final and stopping.lost_in_rounding(objective, end)
+    if wanted and has_more and not rounded:
         reason = "the steps jitter" if jitters else f"the cubature's error is about {error:.2g} sd"
         return Decision(replace(state, rung=replace(rung, wants_points=True)), "add points", reason)
     if not (settled or stuck):
@@ -122,6 +136,7 @@ def _decide(objective: Objective, state: State, distance: float, options: Option
 
     problem = (
         stopping.below_resolution(objective, end)
+        or (rounded if jitters or error > stopping.TOLERABLE else None)
         or objective.audit(end, rung.level)
         or (stopping.not_stationary(objective, end, distance) if jitters else None)
         or stopping.out_of_points(objective, end, rung.level, error)
@@ -145,7 +160,7 @@ def _average(
     ends_pass = period > 0 and (state.steps + 1) % period == 0
     gaussian, pace, average = averaged_step(objective, state.iterate, state.pace, state.average, options, lr)
     average, error = average.close_pass(gaussian, period) if ends_pass else (average, average.error)
-    converged = average.suffices(error, options.tolerance, period)
+    converged = average.suffices(error, options.closeness, period)
     state = replace(state, gaussian=gaussian, evaluated=None, pace=pace, average=average, converged=converged)
     reason = f"an average of {average.count:.0f} batches leaves an error of {error:.2g} sd"
     return error, Decision(state, "converged" if converged else "continue", reason)

@@ -6,11 +6,15 @@ import math
 
 from ..algebra.gaussian import Iterate
 from ..integration.objective import Objective
+from ..options import Options
+from .ladder import ROUGHEST, allowed_error
 
 # A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
 TOLERABLE = 0.1
 # Below this residual a further step would only follow rounding.
 ROUNDING = 1e-9
+# Rounding of this many nats in φ is what the cubature's error consists of, and more points hardly reduce it.
+COARSE_ROUNDING = 0.05
 
 
 def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) -> float:
@@ -19,6 +23,12 @@ def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) ->
     remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
     # Along a slow direction a residual r means an error of r·slowness, in a q too narrow by the root of that.
     return max(end.residual * math.sqrt(slowness), remaining)
+
+
+def closeness(end: Iterate, options: Options, points: int) -> float:
+    """How near to its rule's optimum a fit must come. By default, not much nearer than the rule itself is."""
+    strict = options.closeness * end.gaussian.precision.leniency
+    return strict if options.tolerance or not end.moments.error else max(strict, allowed_error(end, points) / 3)
 
 
 def not_stationary(objective: Objective, end: Iterate, distance: float) -> str:
@@ -41,8 +51,15 @@ def below_resolution(objective: Objective, end: Iterate) -> str | None:
     )
 
 
+def lost_in_rounding(objective: Objective, end: Iterate) -> str | None:
+    rounding = objective.rounding(end.gaussian)
+    if rounding < COARSE_ROUNDING:
+        return None
+    return f"rounding moves the log density by {rounding:.2g} nats, which hides the optimum. Use float64"
+
+
 def out_of_points(objective: Objective, end: Iterate, level: int, error: float) -> str | None:
-    if error <= end.gaussian.precision.leniency * TOLERABLE:
+    if error <= max(end.gaussian.precision.leniency * TOLERABLE, ROUGHEST):
         return None
     return (
         f"the answer is still uncertain by {error:.2g} sd at {objective.sizes[level]:,} points, the most "

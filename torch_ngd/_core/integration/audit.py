@@ -31,10 +31,11 @@ def mismatch(points: Tensor, values: Tensor, expected: tuple[Tensor, Tensor], no
     odd, even = 0.5 * (ahead - behind), 0.5 * (ahead + behind)
     scores = []
     for basis, part in ((half, odd), (0.5 * (half**2 - 1), even - even.mean())):
-        # Least squares, with standard errors that allow for uneven noise.
+        # Least squares, with standard errors that allow for uneven noise and for points that fit themselves.
         influence = torch.linalg.solve_ex(basis.T @ basis, basis.T).result
         slopes = influence @ part
-        errors = (influence * (part - basis @ slopes)).norm(dim=1)
+        freedom = (1 - (basis * influence.T).sum(1)).clamp(min=1e-9)
+        errors = (influence * ((part - basis @ slopes) / freedom)).norm(dim=1)
         scores.append(slopes.abs() / (LEAST_MISMATCH + STANDARD_ERRORS * (errors + noise)))
     return torch.maximum(*scores).nan_to_num()
 

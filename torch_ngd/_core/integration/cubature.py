@@ -15,9 +15,14 @@ from ..options import Options
 
 MAX_GRID_POINTS = 600_000
 MAX_VALUE_DIM = 80
-# Points are quadrupled until there are this many, or the rule would hold this many numbers.
+# Points are quadrupled while a rule makes fewer elements than this, and so costs mostly overhead; then doubled.
+SLIGHT_ELEMENTS = 2**20
+# They are added until there are this many, or the rule would hold this many numbers.
 MAX_POINTS = 20_000
 MAX_ELEMENTS = 35_000_000
+# A fit may stop with this many points more than the fewest possible: the first number where they cost next to
+# nothing, and the second where that many would make more than COSTLY_ELEMENTS.
+CHEAP_POINTS, SPARE_POINTS, COSTLY_ELEMENTS = 128, 24, 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,8 +152,11 @@ def fewest_points(dim: int, curvature: str) -> int:
     return (dim + 1) * (dim + 2)
 
 
-def ladder(dim: int, options: Options) -> list[int]:
-    """The sizes of the rules that a fit climbs through: points, or for Gauss–Hermite nodes per axis."""
+def ladder(dim: int, options: Options, work: int = 1) -> list[int]:
+    """The sizes of the rules that a fit climbs through: points, or for Gauss–Hermite nodes per axis.
+
+    `work` is the cost of one point, in tensor elements.
+    """
     if options.cubature == "spherical":
         return [2 * dim]
     if options.cubature == "gauss_hermite":
@@ -164,9 +172,14 @@ def ladder(dim: int, options: Options) -> list[int]:
             )
         return [options.points]
     # Values carry less information than gradients, so they need more points for the same accuracy.
-    sizes = [2 * fewest, max(512, 4 * fewest)] if options.curvature == "value" else [fewest + 4, max(128, 4 * fewest)]
+    if options.curvature == "value":
+        sizes = [2 * fewest, max(512, 4 * fewest)]
+    elif work * CHEAP_POINTS > COSTLY_ELEMENTS:
+        sizes = [fewest + 4, fewest + SPARE_POINTS]
+    else:
+        sizes = [fewest + 4, max(CHEAP_POINTS, min(4 * fewest, fewest + CHEAP_POINTS))]
     while sizes[-1] < MAX_POINTS and 2 * sizes[-1] * fewest <= MAX_ELEMENTS:
-        sizes.append(4 * sizes[-1])
+        sizes.append((4 if sizes[-1] * work < SLIGHT_ELEMENTS else 2) * sizes[-1])
     return sizes
 
 

@@ -48,7 +48,7 @@ def from_hessians(potential: Potential, loc: Tensor, precision: DensePrecision, 
     for noise, weights in rule.chunks(potential.chunk):
         with torch.enable_grad():
             points = (loc + precision.colour(noise)).requires_grad_()
-            phi, gradients = potential.gradients(points, create_graph=True)
+            phi, gradients = potential.differentiate(points, create_graph=True)
             mean = weights @ gradients
             parts = precision.split(precision.whiten(mean))
             for index, (part, block) in enumerate(zip(parts, blocks, strict=True)):

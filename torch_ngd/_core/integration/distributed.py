@@ -95,6 +95,11 @@ class ShardedObjective(DenseObjective):
             values = super().values(points)
         return self.ranks.sum(values)
 
+    def gradients(self, points: Tensor) -> Tensor:
+        with self.ranks.together():
+            gradients = super().gradients(points)
+        return self.ranks.sum(gradients.contiguous())
+
     def explain(self, gaussian: Gaussian, level: int) -> str:
         with self.ranks.together():
             own = None if self._finite_here else super().explain(gaussian, level)
@@ -112,5 +117,5 @@ def dense_objective(
     potential: Potential, blocks: Sequence[int], options: Options, seed: int, ranks: Ranks
 ) -> DenseObjective:
     if ranks.group is None:
-        return DenseObjective(potential, blocks, options, seed)
+        return DenseObjective(potential, blocks, options, seed, potential.work)
     return ShardedObjective(potential, blocks, options, seed, ranks)

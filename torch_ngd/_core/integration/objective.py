@@ -16,10 +16,14 @@ from ..algebra.update import Origin, Proposal
 from ..options import Options
 from ..seeding import derive, generator
 from .audit import mismatch, roughness
-from .cubature import BlockRule, Rule, ladder, make_rule
+from .cubature import CHEAP_POINTS, SPARE_POINTS, BlockRule, Rule, ladder, make_rule
 from .curvature import ESTIMATORS, Estimate
 from .potential import Potential
 
+# The φ above which to look for a better centre, and the share by which that must be better.
+ARBITRARY_START, CHOSEN_START = (1e3, 0.5), (1e8, 1e3)
+# Up to this φ, a scale that is far too small is the likelier cause, and the sweeps mend that.
+WRONG_SCALE = 1e12
 REDRAWS = 64
 REDRAW_RADII = (0.5, 2.0, 8.0, 32.0, 128.0)
 
@@ -35,6 +39,8 @@ class Objective(ABC):
     """The rounding unit of the user's model."""
     evaluations = 0
     """The points evaluated so far."""
+    scales: Tensor | None = None
+    """Flags the unknowns that may be scales, where the front end knows them and is free to choose the start."""
 
     @abstractmethod
     def moments(self, gaussian: Gaussian, level: int) -> Moments: ...
@@ -56,8 +62,8 @@ class Objective(ABC):
 
     def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
         """A level's error, from its answer's shifts since the level before; None if those tell nothing."""
-        # Cubature error falls at least as the root of the number of points.
-        return math.sqrt(self.sizes[level - 1] / self.sizes[level]) * float(shifts.max())
+        # The two rules err independently, and an error falls at least as the root of the number of points.
+        return math.sqrt(self.sizes[level - 1] / (self.sizes[level - 1] + self.sizes[level])) * float(shifts.max())
 
     def complete(self, origin: Origin, proposal: Proposal) -> Gaussian:
         """The Gaussian to evaluate for a proposal."""
@@ -66,6 +72,14 @@ class Objective(ABC):
     def centres(self, loc: Tensor, value: float) -> list[Tensor]:
         """Where to start, best first, given that E[φ] around `loc` is `value`."""
         return [loc]
+
+    def gradients(self, points: Tensor) -> Tensor:
+        """∇φ at each row, for an objective that has `scales`."""
+        raise NotImplementedError
+
+    def rounding(self, gaussian: Gaussian) -> float:
+        """The rounding in φ around a Gaussian, in nats, if the objective can tell."""
+        return 0.0
 
     def redraw(self, draw: int) -> None:
         """Switch level 0 to fresh points, for the step of a minibatch run with this number."""
@@ -81,7 +95,7 @@ class PotentialObjective(Objective):
 
     def __init__(self, potential: Potential) -> None:
         self.potential = potential
-        self.eps = torch.finfo(potential.dtype).eps
+        self.eps, self.scales = torch.finfo(potential.dtype).eps, potential.scales
 
     def name(self, index: int) -> str:
         return self.potential.name(index)
@@ -92,10 +106,17 @@ class PotentialObjective(Objective):
     def values(self, points: Tensor) -> Tensor:
         return self.potential.values(points)
 
+    def gradients(self, points: Tensor) -> Tensor:
+        self.evaluations += len(points)
+        return self.potential.gradients(points)[1]
+
+    def rounding(self, gaussian: Gaussian) -> float:
+        return roughness(self.values, gaussian)
+
     def centres(self, loc: Tensor, value: float) -> list[Tensor]:
         # A start that the user chose may select a mode, so it takes far more to abandon it.
-        enormous, margin = (1e3, 0.5) if self.potential.arbitrary_start else (1e8, 1e3)
-        if value < enormous:
+        enormous, margin = ARBITRARY_START if self.potential.arbitrary_start else CHOSEN_START
+        if value < (enormous if self.scales is None else WRONG_SCALE):
             return [loc]
         # A huge φ usually comes from a coefficient that is too large for its predictor, so look inwards.
         centres = loc.new_tensor([1, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 0])[:, None] * loc
@@ -127,13 +148,14 @@ class PotentialObjective(Objective):
 
 
 class DenseObjective(PotentialObjective):
-    def __init__(self, potential: Potential, blocks: Sequence[int], options: Options, seed: int) -> None:
+    def __init__(self, potential: Potential, blocks: Sequence[int], options: Options, seed: int, work: int = 1) -> None:
         super().__init__(potential)
         self.options, self.seed = options, seed
+        self.scales = None if options.curvature == "value" else self.scales
         is_qmc = options.cubature in (None, "qmc")
         self._dims = list(blocks) if is_qmc and options.curvature != "value" else [sum(blocks)]
         dim = max(self._dims)
-        self._ladder = ladder(dim, options)
+        self._ladder = ladder(dim, options, work)
         if options.stochastic and is_qmc and options.points is None:
             # Fewer points than this have too light tails, which averaging over steps would not cure.
             self._ladder = [max(64, self._ladder[0]), *self._ladder[1:]]
@@ -182,19 +204,20 @@ class DenseObjective(PotentialObjective):
 
     def _disagreement(self, iterate: Iterate, level: int) -> str | None:
         """Compare autograd's derivatives with the values of φ, which also see jumps and detached terms."""
-        rule = self.rule(level, iterate.gaussian.loc)
-        sampled = self.options.cubature in (None, "qmc") and isinstance(rule, Rule) and len(rule) >= 128
-        if not sampled or self.options.curvature == "value" or iterate.residual > 0.1:
+        gaussian, precision = iterate.gaussian, iterate.gaussian.precision
+        sampled = self.options.cubature in (None, "qmc") and len(self._dims) == 1
+        enough = self.sizes[level] >= 2 * precision.dim + SPARE_POINTS
+        if not (sampled and enough) or self.options.curvature == "value" or iterate.residual > 0.1:
             return None
-        assert isinstance(rule, Rule)
         if self._last is None or self._last[0] is not iterate.moments:
-            self.moments(iterate.gaussian, level)
-        assert self._last is not None
-        precision, moments = iterate.gaussian.precision, iterate.moments
-        expected = precision.whiten(moments.gradient), moments.curvature.view(precision.dim, -1)
-        scores = mismatch(rule.points, self._last[1], expected)
+            self.moments(gaussian, level)
+        scores = self._mismatch(gaussian, level)
         if float(scores.max()) >= 1:
-            scores = mismatch(rule.points, self._last[1], expected, roughness(self.values, iterate.gaussian))
+            while self.sizes[level] < max(CHEAP_POINTS, 8 * precision.dim) and level + 1 < len(self.sizes):
+                # A small rule's fourth moments are off by enough to look like this. Ask a larger one.
+                level += 1
+            self.evaluate(gaussian, level)
+            scores = self._mismatch(gaussian, level, self.rounding(gaussian))
         if float(scores.max()) < 1:
             return None
         index = int((precision.colour(scores * (scores >= 1)) / precision.sd).abs().argmax())
@@ -204,3 +227,10 @@ class DenseObjective(PotentialObjective):
             f"{self.name(index)}. A jump, a kink, .item() or .detach() hides a term from them: remove it, "
             f"or use curvature={remedy}"
         )
+
+    def _mismatch(self, gaussian: Gaussian, level: int, rounding: float = 0.0) -> Tensor:
+        rule, precision = self.rule(level, gaussian.loc), gaussian.precision
+        assert isinstance(rule, Rule) and self._last is not None
+        moments, values = self._last
+        expected = precision.whiten(moments.gradient), moments.curvature.view(precision.dim, -1)
+        return mismatch(rule.points, values, expected, rounding)

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..algebra.gaussian import Gaussian, working_dtype
 from ..seeding import seeded
 from ..switches import unvalidated
 from .batching import Batcher, gathered, stacked
+from .tape import Function, Tapes
 
 # Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
 LARGEST_TENSOR = 2**19
-ALL_TENSORS = 2**25
+ALL_TENSORS = 2**24
+# A plain function has little overhead to save, so its tape waits for this many runs.
+TAPE_WAIT = 32
 
 
 def as_scalar(value: Any, source: str) -> Tensor:
@@ -66,10 +70,22 @@ class Footprint:
                     seen.add(parent)
                     pending.append(parent)
 
+        self.nodes = len(seen)
+
     @property
     def chunk(self) -> int:
         """How many points to evaluate at once. Too few would starve matrix products."""
         return max(1, min(max(LARGEST_TENSOR // self.largest, 64), ALL_TENSORS // self.total))
+
+
+class _LenientCholesky(TorchFunctionMode):
+    """Give NaN for a matrix that is not positive definite, so that one point does not fail all the others."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not torch.linalg.cholesky:
+            return func(*args, **(kwargs or {}))
+        root, failures = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+        return root.masked_fill((failures != 0)[..., None, None], math.nan)
 
 
 class Potential:
@@ -81,9 +97,16 @@ class Potential:
         self.function = function
         self.dtype = dtype
         self.chunk = 256
+        self.work = 1
+        """The elements that one point's evaluation makes: a measure of cost that is the same on every machine."""
+        self._tapes: Tapes | None = None
+        self._lenient, self.tape_chunk = False, self.chunk
+        self.tape_waits = (TAPE_WAIT, TAPE_WAIT)
+        """The run to record, of a batch that is one chunk, and of the chunks of a larger one."""
         self.batcher = Batcher(f"The {self.source}")
         self.seed = 0
         self.arbitrary_start = False
+        self.scales: Tensor | None = None
 
     def name(self, index: int) -> str:
         """A coordinate, as the user knows it."""
@@ -106,7 +129,8 @@ class Potential:
 
     def measure(self, footprint: Footprint) -> None:
         """Size the chunks from the graph of one run."""
-        self.chunk = footprint.chunk
+        self.chunk = self.tape_chunk = footprint.chunk
+        self.work = footprint.total
 
     def single(self, point: Tensor) -> Tensor:
         return as_scalar(self.function(point), self.source)
@@ -115,9 +139,44 @@ class Potential:
         """φ at each row, differentiably. NaN where a matrix factorisation inside the model fails."""
         dtype = working_dtype(points.device)
         try:
-            return self.map(self.single, points).to(points.device, dtype)
+            return self.map(self._leniently if self._lenient else self.single, points).to(points.device, dtype)
         except torch.linalg.LinAlgError:
-            return points.sum(1).to(dtype) * math.nan
+            if self._lenient:
+                return points.sum(1).to(dtype) * math.nan
+        self._lenient = True
+        return self(points)
+
+    def _leniently(self, point: Tensor) -> Tensor:
+        with _LenientCholesky():
+            return self.single(point)
+
+    @contextmanager
+    def unchanging(self) -> Iterator[None]:
+        """Promise that φ stays the same function inside the block, which lets repeated runs be replayed."""
+        before = self._tapes
+        self._tapes = before or Tapes(torch.finfo(self.dtype).eps)
+        try:
+            yield
+        finally:
+            self._tapes = before
+
+    def _repeated(self, kind: str, function: Function, points: Tensor) -> tuple[Tensor, ...]:
+        """Apply a function to the points in chunks, from a tape where that is allowed."""
+        taped = self._tapes is not None and self.batcher.vectorised and self.work <= ALL_TENSORS
+        size = min(self.chunk, self.tape_chunk) if taped else self.chunk
+
+        def run(chunk: Tensor) -> tuple[Tensor, ...]:
+            if self._tapes is None or not taped:
+                return function(chunk)
+            if len(points) <= size:
+                return self._tapes.run(kind, function, chunk, self.tape_waits[0])
+            # One shape for all chunks of all rules, so that one tape serves them.
+            padded = chunk if len(chunk) == size else torch.cat([chunk, chunk[:1].expand(size - len(chunk), -1)])
+            return tuple(part[: len(chunk)] for part in self._tapes.run(kind, function, padded, self.tape_waits[1]))
+
+        if len(points) <= size:
+            return run(points)
+        return tuple(gathered((dict(enumerate(run(chunk))) for chunk in points.split(size)), len(points)).values())
 
     def map(self, function: Callable[[Tensor], Any], points: Tensor, randomness: str = "same") -> Any:
         """Apply a function that runs the user's code on one point, and returns a tensor or a dict of them."""
@@ -142,17 +201,26 @@ class Potential:
 
     def values(self, points: Tensor) -> Tensor:
         with torch.no_grad():
-            return gathered(map(self, points.split(self.chunk)), len(points))
+            return self._repeated("values", lambda chunk: (self(chunk),), points)[0]
 
-    def gradients(self, points: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
+    def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """φ and ∇φ at each row."""
+        values, gradients = self._repeated("gradients", self.differentiate, points)
+        return values, gradients
+
+    def differentiate(self, points: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         """φ and ∇φ at each row of one chunk. With `create_graph`, `points` must require gradients."""
-        if torch.is_inference_mode_enabled():
-            raise RuntimeError("Fitting needs autograd, which torch.inference_mode() disables. Fit outside it.")
+        check_autograd()
         with torch.enable_grad():
             inputs = points if create_graph else points.detach().to(self.dtype).requires_grad_()
             values = self(inputs)
             gradients = derivative(values.sum(), inputs, create_graph=create_graph)
         return values.detach(), gradients.to(points.dtype)
+
+
+def check_autograd() -> None:
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError("Fitting needs autograd, which torch.inference_mode() disables. Fit outside it.")
 
 
 def derivative(output: Tensor, inputs: Tensor, direction: Tensor | None = None, **flags: bool) -> Tensor:

@@ -59,6 +59,7 @@ def pack_state(state: State) -> dict[str, Any]:
         "momentum": {
             "history": [(numbers[id(start)], numbers[id(end)]) for start, end in state.momentum.history],
             "slowness": state.momentum.slowness,
+            "radius": state.momentum.radius,
         },
         "record": state.record and asdict(state.record),
         **{name: asdict(getattr(state, name)) for name in _PARTS},
@@ -77,7 +78,7 @@ def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
     return State(
         gaussian=unpack_gaussian(packed["gaussian"], template),
         evaluated=None if packed["evaluated"] is None else iterates[packed["evaluated"]],
-        momentum=Momentum(tuple((iterates[a], iterates[b]) for a, b in momentum["history"]), momentum["slowness"]),
+        momentum=Momentum(**{**momentum, "history": tuple((iterates[a], iterates[b]) for a, b in momentum["history"])}),
         record=packed["record"] and StepRecord(**packed["record"]),
         **{
             name: kind(**{field: _moved(item, template.loc) for field, item in packed[name].items()})
