@@ -19,18 +19,13 @@ from .common import heading, row
 RULES = {
     "(none)": {},
     "sweeps": {"control.sweeps.MAX_SWEEPS": 0},
-    "acceleration": {"control.search.FAST": math.inf},
-    "accelerating only when slow": {"control.search.FAST": 0.0},
+    "acceleration": {"control.acceleration.CONCAVITY": -math.inf},
     "strides through flat valleys": {"control.acceleration.CONCAVITY": 0.0, "control.acceleration.FLATTEST": 0.05},
     "stretch down walls": {"control.pace.MAX_REACH": 1.0},
     "damping an overshoot": {"control.pace.OVERSHOOT": math.inf},
-    "caution after a failure": {"control.pace.CAUTIOUS_FLOOR": 0.0},
     "slack for cubature error": {"control.trial.SLACK_PER_UNKNOWN": 0.0},
-    "narrowing off a wall": {"control.starting.STIFF_DAMPING": 0.0},
     "looking up from a collapse": {"control.starting.LOOK_UP_STEPS": 10**9},
-    "a limit on rough steps": {"control.ladder.ROUGH_STEPS": 10**9},
     "bounded narrowing": {"algebra.dense.MAX_NARROWING": 1e300},
-    "widening on negative curvature": {"algebra.dense.NEGATIVE_WIDENING": 1.0},
     "staying wide when remote": {"algebra.dense.REMOTE": math.inf},
     "widening only along the way": {"algebra.dense.TRAVEL": 0.0},
     "centres nearer the origin": {"integration.objective.ARBITRARY_START": (math.inf, 0.5)},
@@ -63,7 +58,7 @@ def main():
         for source, names, dtype in (
             (posteriors, posteriors.NEAR_GAUSSIAN, torch.float32),
             (posteriors, posteriors.POSTERIORS, torch.float64),
-            (hierarchies, ["seeds", "rats", "eight_schools_centred"], torch.float64),
+            (hierarchies, ["radon_intercept_centred", "seeds", "rats", "eight_schools_centred"], torch.float64),
         )
         for name in names
     ]

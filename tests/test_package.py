@@ -45,12 +45,13 @@ def test_the_wheel_fits_a_model_outside_the_checkout(tmp_path):
     ("layer", "allowed"),
     [
         ("_core", set()),
-        ("_report", {"_core"}),
+        ("_beyond", {"_core", "_sparse_algebra", "_sparse_hessian"}),
+        ("_report", {"_core", "_beyond"}),
         ("geometry", {"_core"}),
         ("_sparse_algebra", {"_core"}),
         ("_sparse_hessian", {"_core", "_sparse_algebra"}),
-        ("sparse", {"_core", "_report", "_sparse_algebra"}),
-        ("pyro", {"_core", "_report", "_sparse_algebra", "_sparse_hessian"}),
+        ("sparse", {"_core", "_beyond", "_report", "_sparse_algebra"}),
+        ("pyro", {"_core", "_beyond", "_report", "_sparse_algebra", "_sparse_hessian"}),
     ],
 )
 def test_imports_point_one_way(layer, allowed):

@@ -12,8 +12,8 @@ import torch
 
 import torch_ngd
 from torch_ngd import CheckpointError, ConvergenceWarning, plot
-from torch_ngd._report.importance import import_arviz, smooth_with_arviz
-from torch_ngd.pyro._result import smooth_with_pyro
+from torch_ngd._beyond.pareto import smooth
+from torch_ngd._report.export import import_arviz
 from torch_ngd.sparse import FactorGraph
 
 from .helpers import close, fit, fit_model, linear_data, linear_model, linear_posterior, logistic_potential
@@ -71,18 +71,11 @@ def test_heavy_tails_and_a_funnel_are_flagged(model, seed):
     assert "nuts" in diagnosis.advice and diagnosis.advice in str(result.summary())
 
 
-def test_in_high_dimensions_it_says_that_it_cannot_tell():
-    diagnosis = fit_model(
-        lambda: pyro.sample("x", dist.Gamma(5.0, 1.0).expand([500]).to_event(1)), sparse=True
-    ).diagnose()
-    assert not diagnosis.conclusive and not diagnosis.reliable and "500 dimensions" in diagnosis.advice
-
-
 @pytest.mark.parametrize("seed", range(4))
-def test_smoothing_around_pyros_tail_fit_equals_arvizs(seed):
+def test_pareto_smoothing_equals_arvizs(seed):
     torch.manual_seed(seed)
     ratios = (0.2 + 0.3 * seed) * torch.empty(3000).exponential_()
-    for ours, theirs in zip(smooth_with_pyro(ratios), smooth_with_arviz(ratios), strict=True):
+    for ours, theirs in zip(smooth(ratios), import_arviz().psislw(ratios.numpy()), strict=True):
         close(ours, theirs, 1e-6)
 
 

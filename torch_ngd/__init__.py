@@ -4,6 +4,7 @@
 """
 
 from . import geometry
+from ._beyond.diagnosis import Diagnosis
 from ._core.control.record import StepRecord
 from ._core.errors import (
     CheckpointError,
@@ -15,7 +16,6 @@ from ._core.errors import (
 from ._fit import fit
 from ._load import load
 from ._optimizer import NGD
-from ._report.diagnosis import Diagnosis
 from ._report.result import FitResult, Result
 from ._report.summary import Summary
 

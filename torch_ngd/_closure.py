@@ -155,7 +155,7 @@ class ClosurePotential(Potential):
             loss = self._total({}, run_backward=True)
         footprint = Footprint(loss)
         if loss.requires_grad:
-            self.chunk = footprint.chunk
+            self.measure(footprint)
         return loss.detach(), footprint
 
     def again(self, seed: int) -> Tensor:

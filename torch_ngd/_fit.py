@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._beyond.target import Target
 from ._core.algebra.dense import check_dense_size
 from ._core.algebra.start import INIT_SCALE, dense_start
 from ._core.control import loop
@@ -75,8 +76,11 @@ def fit(
     limit = loop.slow_steps() if settings.stochastic else loop.MAX_STEPS
     with nullcontext() if settings.stochastic else batched.unchanging():
         run = loop.run(advance, State(start), watch, batched.name, limit, ranks.gather).announced()
-    density = None if settings.stochastic or ranks.size > 1 else batched.values
-    return FitResult(Record.of(run, seed, init.dtype), density)
+    record = Record.of(run, seed, init.dtype)
+    whole = not settings.stochastic and ranks.size == 1
+    return FitResult(
+        record, Target(batched, record.spent, differentiable=settings.curvature != "value") if whole else None
+    )
 
 
 def _checked_init(init: Any) -> Tensor:

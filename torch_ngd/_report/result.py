@@ -2,26 +2,42 @@
 
 from __future__ import annotations
 
+import copy
+import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, astuple, dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import asdict, astuple, dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
+from .._beyond.diagnosis import Diagnosis
+from .._beyond.importance import affordable, resample
+from .._beyond.posterior import Posterior
+from .._beyond.refinement import Refinement, Refiner
+from .._beyond.target import Target
+from .._beyond.verdict import judge
 from .._core import storage
-from .._core.algebra.dense import DensePrecision
-from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.dense import DensePrecision, check_dense_size
+from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.algebra.start import dense_start
 from .._core.control.loop import Run
 from .._core.control.record import StepRecord
+from .._core.errors import ConvergenceWarning, warn
 from .._core.options import check_count
-from .._core.seeding import generator
-from . import diagnosis
-from .diagnosis import Diagnosis
-from .importance import Density, Pool, affordable, import_arviz, resample, smooth_with_arviz
-from .summary import Statistics, Summary, check_quantiles, monotone_statistics
+from .._core.seeding import derive, generator, resolve_seed
+from .export import import_arviz
+from .summary import Statistics, Summary, check_quantiles, mixture_statistics, monotone_statistics
+
+# `save` keeps a verdict with a result of up to this many unknowns. Beyond that, only one that was asked for.
+JUDGED_ON_SAVING = 50
+SUMMARY_DRAWS = 4000
+MAX_HELD = 20
+Self = TypeVar("Self", bound="Result")
 
 
 def join(chunks: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
@@ -39,6 +55,14 @@ class Record:
     seed: int
     dtype: torch.dtype
     diagnosis: Diagnosis | None = None
+    actions: tuple[str, ...] = ()
+    """What refinement did. Empty for a plain fit."""
+    posterior: Posterior | None = None
+    """What refinement put in the Gaussian's place, if anything."""
+
+    @property
+    def spent(self) -> int:
+        return sum(record.evaluations for record in self.history)
 
     @classmethod
     def of(cls, run: Run, seed: int, dtype: torch.dtype) -> Record:
@@ -49,19 +73,37 @@ class Record:
         dtype, verdict = getattr(torch, packed["dtype"]), packed["diagnosis"]
         gaussian = storage.unpack_gaussian(packed["gaussian"], template)
         history = [StepRecord(*fields) for fields in packed["history"]]
-        return cls(gaussian, history, packed["problem"], packed["seed"], dtype, verdict and Diagnosis(**verdict))
+        refined = packed["refined"] or {"actions": (), "posterior": None}
+        posterior = refined["posterior"] and Posterior.unpack(refined["posterior"], gaussian.loc)
+        verdict = verdict and Diagnosis(**verdict)
+        return cls(gaussian, history, packed["problem"], packed["seed"], dtype, verdict, refined["actions"], posterior)
 
 
 class Result(ABC):
-    """A fitted Gaussian posterior."""
+    """A fitted posterior: one Gaussian or, after `refine`, whatever it takes."""
 
     _kind: ClassVar[str]
-    _remedy: ClassVar[str] = "reparameterise the model, or run NUTS from this fit"
+    _other_remedy: ClassVar[str] = ""
     _reconnect: ClassVar[str] = "Use a full-batch fit in one process, before saving it."
 
-    def __init__(self, record: Record, density: Density | None) -> None:
-        self._record, self._density = record, density
-        self._gaussian, self._diagnosis = record.gaussian, record.diagnosis
+    def __init__(self, record: Record, target: Target | None) -> None:
+        self._record, self._target, self._diagnosis = record, target, record.diagnosis
+
+    @cached_property
+    def _gaussian(self) -> Gaussian:
+        """The Gaussian with the posterior's mean and, unless the precision is sparse, its covariance."""
+        fitted, posterior = self._record.gaussian, self._record.posterior
+        if posterior is None or not isinstance(fitted.precision, DensePrecision):
+            return fitted if posterior is None else replace(fitted, loc=posterior.mean)
+        covariance = self._covariance()
+        sd = covariance.diagonal().sqrt()
+        values, vectors = torch.linalg.eigh(covariance / sd / sd[:, None])
+        return Gaussian(posterior.mean, DensePrecision([sd[:, None] * vectors * values.clamp(min=1e-15).sqrt()]))
+
+    @property
+    def refinements(self) -> list[str]:
+        """What `refine` did, in words. Empty for a plain fit."""
+        return list(self._record.actions)
 
     @property
     def converged(self) -> bool:
@@ -90,7 +132,7 @@ class Result(ABC):
     @property
     def loc(self) -> Tensor:
         """The mean of all the unknowns, flattened and unconstrained."""
-        return self._gaussian.loc.to(self._record.dtype, copy=True)
+        return self._mean.to(self._record.dtype, copy=True)
 
     def sample(self, count: int = 1000, importance: bool = False, *, seed: int | None = None) -> Any:
         """Joint draws, the draw index first. `importance` corrects them by Pareto-smoothed resampling."""
@@ -98,18 +140,50 @@ class Result(ABC):
 
     def diagnose(self, draws: int | None = None) -> Diagnosis:
         """Judge the Gaussian against the model. The default number of draws gives a repeatable, kept verdict."""
-        if draws is None and self._diagnosis is not None:
-            return self._diagnosis
         if draws is not None:
             check_count("draws", draws, least=100)
-        if self._density is None:
-            return Diagnosis(False, f"Not diagnosed: that {self._lacks_density()}", conclusive=False)
-        count = draws or affordable(diagnosis.DRAWS, self._gaussian.precision.dim)
-        pool = Pool(self._gaussian, self._density, self._smooth, count, self._record.seed)
-        verdict = diagnosis.judge(pool, self.converged, self._remedy)
+        if self._diagnosis is not None and (draws is None or self._record.actions):
+            return self._diagnosis
+        if self._target is None:
+            return Diagnosis(False, f"Not diagnosed: that {self._lacks_target()}", conclusive=False)
+        record = self._record
+        with torch.inference_mode(False):
+            verdict = judge(self._target, record.gaussian, self.converged, record.seed, self._other_remedy, draws)
         if draws is None:
             self._diagnosis = verdict
         return verdict
+
+    def refine(
+        self: Self, seed: int | None = None, progress: bool = True, *, over: Any = None, budget: int | None = None
+    ) -> Self:
+        """Go on to the right posterior, where one Gaussian is not it. Return a new result; this one stays as it is.
+
+        It keeps a Gaussian that is confirmed, moves to a better mode, nests the fit over a hierarchy's scales, and
+        runs Hamiltonian chains for what remains. Ctrl-C returns the best answer so far, with a warning.
+
+        Args:
+            seed: fixes the result. By default it follows from the fit's own seed.
+            progress: show a progress bar.
+            over: the scales to nest over, in place of those that it would find: names of sites or variables, or
+                for `torch_ngd.fit` indices. An empty list rules nesting out.
+            budget: the most gradients for each chain. By default about half a minute's worth.
+        """
+        record, target = self._record, self._needs_target()
+        if budget is not None:
+            check_count("budget", budget)
+        if record.actions and over is None and budget is None and self.diagnose().reliable:
+            return self._with(record)
+        places = None if over is None else self._held(over)
+        seed = derive(record.seed, 1) if seed is None else resolve_seed(seed)
+        with tqdm(desc="torch-ngd refine", unit=" rounds", disable=not progress) as bar, torch.inference_mode(False):
+            refiner = Refiner(target, record.gaussian, seed, budget, lambda stage: _advance(bar, stage))
+            try:
+                found = refiner.refine(self.losses[-1] if self.steps else math.inf, self.converged, places)
+            except KeyboardInterrupt:
+                found = refiner.interrupted()
+        if found.warns:
+            warn(found.diagnosis.advice, ConvergenceWarning)
+        return self._with(_refined(record, found))
 
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """The mean, sd and quantiles of each parameter, and the verdict. It prints as a table."""
@@ -119,7 +193,8 @@ class Result(ABC):
             for name, columns in statistics.items()
         }
         status = f"Converged in {self.steps} steps." if self.converged else f"NOT converged: {self.problem}."
-        return Summary(typed, f"{status}\n{self._verdict()}")
+        done = [f"Refined: {'; '.join(self._record.actions)}."] * bool(self._record.actions)
+        return Summary(typed, "\n".join([status, *done, self.diagnose().advice]))
 
     def to_arviz(self, draws: int = 1000, chains: int = 4, importance: bool = False, *, seed: int | None = None) -> Any:
         """An `arviz.InferenceData`. The draws are independent, so its R̂ and ESS say nothing about the fit."""
@@ -131,9 +206,10 @@ class Result(ABC):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result atomically. `torch_ngd.load` reads it back, without the model or the data."""
-        if self._gaussian.precision.dim <= diagnosis.HIGH_DIMENSION:
-            self._verdict()
         record = self._record
+        if len(record.gaussian.loc) <= JUDGED_ON_SAVING:
+            self.diagnose()
+        refined = {"actions": record.actions, "posterior": record.posterior and record.posterior.pack()}
         packed = {
             **storage.header("result"),
             "kind": self._kind,
@@ -143,30 +219,64 @@ class Result(ABC):
             "seed": record.seed,
             "dtype": str(record.dtype).removeprefix("torch."),
             "diagnosis": self._diagnosis and asdict(self._diagnosis),
+            "refined": refined if record.actions else None,
             **self._pack(),
         }
         storage.write(packed, path)
 
     def __repr__(self) -> str:
-        unknowns = self._gaussian.precision.dim
+        unknowns = len(self._record.gaussian.loc)
         return f"{type(self).__name__}(unknowns={unknowns}, converged={self.converged}, steps={self.steps})"
 
-    def _smooth(self, log_ratios: Tensor) -> tuple[Tensor, float]:
-        return smooth_with_arviz(log_ratios)
+    def _with(self: Self, record: Record) -> Self:
+        """A result like this one, of another posterior."""
+        other = copy.copy(self)
+        vars(other).pop("_gaussian", None)
+        other._record, other._diagnosis = record, record.diagnosis
+        return other
 
-    def _verdict(self) -> str:
-        try:
-            return str(self.diagnose())
-        except ImportError as error:
-            return f"Not diagnosed. {error}"
+    def _held(self, over: Any) -> list[int]:
+        items = [over] if isinstance(over, str | int) else list(over)
+        places = list(dict.fromkeys(place for item in items for place in self._places(item)))
+        if len(places) > MAX_HELD or len(places) == len(self._record.gaussian.loc):
+            raise ValueError(
+                f"over holds {len(places)} unknowns, but nesting needs a few scales, at most {MAX_HELD}, and other "
+                "unknowns beside them. Name fewer, or pass over=[] to run chains alone."
+            )
+        return places
 
-    def _lacks_density(self) -> str:
+    def _places(self, item: Any) -> list[int]:
+        """The coordinates that an item of `over` stands for."""
+        parts = self._split(torch.arange(len(self._record.gaussian.loc), device="cpu"))
+        if not isinstance(item, str) or item not in parts:
+            raise ValueError(f"over holds {item!r}, but the unknowns are {list(parts)}.")
+        return parts[item].flatten().tolist()
+
+    @property
+    def _mean(self) -> Tensor:
+        return self._record.gaussian.loc if self._record.posterior is None else self._record.posterior.mean
+
+    def _covariance(self, places: Tensor | None = None) -> Tensor:
+        """Of some of the unknowns, by default all."""
+        gaussian, posterior = self._record.gaussian, self._record.posterior
+        loc, rows = gaussian.loc, []
+        places = torch.arange(len(loc), device=loc.device) if places is None else places.to(loc.device)
+        check_dense_size(len(places), "Use summary() for the marginals, or sample().")
+        if posterior is not None:
+            return posterior.covariance(places)
+        for chunk in places.split(max(1, CHUNK_ELEMENTS // len(loc))):
+            units = loc.new_zeros(len(chunk), len(loc)).scatter_(1, chunk[:, None], 1.0)
+            rows.append(gaussian.precision.solve(units)[:, places])
+        covariance = torch.cat(rows)
+        return 0.5 * (covariance + covariance.T)
+
+    def _lacks_target(self) -> str:
         return f"needs the model on all the data, which a loaded, minibatch or sharded result lacks. {self._reconnect}"
 
-    def _needs_density(self) -> Density:
-        if self._density is None:
-            raise ValueError(f"This {self._lacks_density()}")
-        return self._density
+    def _needs_target(self) -> Target:
+        if self._target is None:
+            raise ValueError(f"This {self._lacks_target()}")
+        return self._target
 
     def _draw(self, count: int, importance: bool, seed: int | None) -> Iterator[Tensor]:
         """Flat points, in chunks."""
@@ -174,16 +284,39 @@ class Result(ABC):
         if seed is not None:
             check_count("seed", seed, least=0)
         source = None if seed is None else generator(seed)
+        if self._record.posterior is not None:
+            return self._record.posterior.draws(count, source)
         if importance:
-            return iter([resample(self._gaussian, self._needs_density(), self._smooth, count, source)])
+            return iter([resample(self._gaussian, self._needs_target().potential.values, count, source)])
         return self._gaussian.draws(count, source)
 
     def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
         return join(self._split(points.to(self._record.dtype)) for points in self._draw(count, importance, seed))
 
     def _statistics(self, levels: Tensor) -> dict[str, Statistics]:
-        locs, sds = self._split(self._gaussian.loc), self._split(self._gaussian.precision.sd)
-        return {name: monotone_statistics(lambda x: x, locs[name], sds[name], levels) for name in locs}
+        return self._marginals(dict.fromkeys(self._split(self._mean), lambda x: x), levels)
+
+    def _marginals(self, transforms: dict[str, Callable[[Tensor], Tensor]], levels: Tensor) -> dict[str, Statistics]:
+        """The statistics of elementwise, monotone functions of the named parts."""
+        gaussian, posterior = self._record.gaussian, self._record.posterior
+        if posterior is None:
+            locs, sds = self._split(gaussian.loc), self._split(gaussian.precision.sd)
+            return {name: monotone_statistics(each, locs[name], sds[name], levels) for name, each in transforms.items()}
+        count = affordable(SUMMARY_DRAWS, len(gaussian.loc))
+        draws = posterior.locs if posterior.sds is None else torch.cat([*self._draw(count, False, self._record.seed)])
+        parts = [self._split(each) for each in (posterior.locs, draws)]
+        widths = None if posterior.sds is None else self._split(posterior.sds)
+        return {
+            name: mixture_statistics(
+                each,
+                posterior.weights,
+                parts[0][name],
+                None if widths is None else widths[name],
+                parts[1][name],
+                levels,
+            )
+            for name, each in transforms.items()
+        }
 
     @abstractmethod
     def _split(self, points: Tensor) -> dict[str, Tensor]:
@@ -195,6 +328,20 @@ class Result(ABC):
     @classmethod
     @abstractmethod
     def _unpack(cls, packed: dict[str, Any]) -> Result: ...
+
+
+def _advance(bar: tqdm, stage: str) -> None:
+    bar.set_postfix_str(stage, refresh=False)
+    bar.update()
+
+
+def _refined(record: Record, found: Refinement) -> Record:
+    later = [] if found.run is None else found.run.history
+    history = [*record.history, *(replace(each, step=len(record.history) + n + 1) for n, each in enumerate(later))]
+    problem = None if later or found.diagnosis.reliable else record.problem
+    return Record(
+        found.gaussian, history, problem, record.seed, record.dtype, found.diagnosis, found.actions, found.posterior
+    )
 
 
 class FitResult(Result):
@@ -218,6 +365,12 @@ class FitResult(Result):
 
     def _split(self, points: Tensor) -> dict[str, Tensor]:
         return {"x": points}
+
+    def _places(self, item: Any) -> list[int]:
+        dim = len(self._record.gaussian.loc)
+        if not hasattr(item, "__index__") or not -dim <= item < dim:
+            raise ValueError(f"over must hold indices of the {dim} unknowns, not {item!r}.")
+        return [operator.index(item) % dim]
 
     @classmethod
     def _unpack(cls, packed: dict[str, Any]) -> FitResult:

@@ -35,13 +35,31 @@ def monotone_quantiles(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: T
 
 def monotone_statistics(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor) -> Statistics:
     """Statistics of an elementwise, monotone function of a Gaussian, free of sampling noise."""
-    rule, centre = gauss_hermite(1, 33), transform(loc)
+    return _columns(*_moments(transform, loc, sd), levels, monotone_quantiles(transform, loc, sd, levels))
+
+
+def _moments(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, nodes: int = 33) -> tuple[Tensor, Tensor]:
+    rule, centre = gauss_hermite(1, nodes), transform(loc)
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
     for node, weight in zip(rule.points[:, 0].tolist(), rule.weights.tolist(), strict=True):
         offset = transform(loc + node * sd) - centre
         first, second = first + weight * offset, second + weight * offset**2
-    spread = (second - first**2).clamp(min=0).sqrt()
-    return _columns(centre + first, spread, levels, monotone_quantiles(transform, loc, sd, levels))
+    return centre + first, (second - first**2).clamp(min=0).sqrt()
+
+
+def mixture_statistics(
+    transform: Callable[[Tensor], Tensor],
+    weights: Tensor,
+    locs: Tensor,
+    sds: Tensor | None,
+    draws: Tensor,
+    levels: Tensor,
+) -> Statistics:
+    """The same for a mixture of Gaussians, or without `sds` of points. The quantiles come from its draws."""
+    means, spreads = (transform(locs), 0) if sds is None else _moments(transform, locs, sds, 9)
+    mean = torch.tensordot(weights, means, 1)
+    sd = torch.tensordot(weights, (means - mean) ** 2 + spreads**2, 1).sqrt()
+    return _columns(mean, sd, levels, sample_quantiles(transform(draws), levels))
 
 
 def sample_quantiles(draws: Tensor, levels: Tensor) -> Tensor:

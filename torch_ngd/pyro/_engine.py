@@ -33,8 +33,6 @@ class Engine:
             raise ValueError("process_group needs a dense precision; drop it, or sparse=True.")
         self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
         self.potential.arbitrary_start = guide._source is not None and guide._source[1] is init_to_median
-        if self.potential.arbitrary_start:
-            self.potential.scales = guide._layout.scales(guide._parameters["loc"].device)
         self._sparse: Any = None
         self._objective: PotentialObjective | None = None
 

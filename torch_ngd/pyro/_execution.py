@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -135,6 +135,15 @@ class Execution(Messenger):
             self.plates.append(msg)
         elif self.sites.setdefault(msg["name"], msg) is not msg:
             raise ValueError(f"The model has several sites named {msg['name']!r}. Give each its own name.")
+
+
+class PriorDraw(Execution):
+    """Draw each latent from its prior where that can be sampled, and leave the unconstrained values in `free`."""
+
+    def _constrain(self, name: str, msg: Message) -> Tensor:
+        with suppress(NotImplementedError):
+            self.free[name] = bijection(latent_support(msg["fn"])).inv(msg["fn"].sample())
+        return super()._constrain(name, msg)
 
 
 class _Enumerate(EnumMessenger):

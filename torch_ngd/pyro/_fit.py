@@ -83,7 +83,9 @@ def fit(
     with nullcontext() if noisy or engine.params else engine.potential.unchanging():
         run = loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather).announced()
     record = Record.of(run, seed, guide._layout.dtype)
-    return PyroResult(record, guide._layout, engine.potential.pin())._connect(guide, engine.potential)
+    result = PyroResult(record, guide._layout, engine.potential.pin())
+    result._differentiable = settings.curvature != "value"
+    return result._connect(guide, engine.potential)
 
 
 def _with_params(engine: Engine, param_optim: PyroOptim) -> Callable[[State], State]:

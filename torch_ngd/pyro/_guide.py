@@ -86,6 +86,13 @@ class AutoPrecisionNormal(AutoContinuous):
         super().__setstate__(state)
         _parameters.claim(self)
 
+    def _twin(self) -> AutoPrecisionNormal:
+        """A guide of the same model with parameters of its own."""
+        twin: Any = object.__new__(type(self))
+        vars(twin).update(vars(self), _parameters={}, _known=None)
+        twin._publish(self._gaussian())
+        return twin
+
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> AutoPrecisionNormal:
         """Behind `.to()`, `.double()` and their kin. A sparse precision's entries stay in float64 on the CPU."""
         entries = self._parameters.pop("precision_entries", None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from .._core.seeding import derive, generator, seeded
 from . import _bounds, _checks, _survey
 from ._batches import Batches
 from ._density import Density
-from ._execution import Execution, Program, unchecked
+from ._execution import Execution, PriorDraw, Program, unchecked
 from ._missing import FillGaps, check_observations, is_complete
 from ._model_params import Pins
 from ._sites import Layout
@@ -82,6 +82,7 @@ class ModelPotential(Potential):
     def inspect(self, point: Tensor) -> None:
         """Run the model outside vmap, check it and its data, and note what it needs."""
         point = point.detach().to(self.dtype).requires_grad_()
+        self.bounded = self.layout.scales(point.device)
         with self.ranks.together(), torch.enable_grad(), self.context():
             factors = _survey.inspect(self, point)
         if self.ranks.size > 1:
@@ -118,6 +119,17 @@ class ModelPotential(Potential):
         found = self.map(both, points)
         values = {name: value for (is_value, name), value in found.items() if is_value}
         return values, {name: value for (is_value, name), value in found.items() if not is_value}
+
+    def prior_draws(self, count: int, like: Tensor) -> Tensor:
+        """Unconstrained draws from the prior; a site without one that can be sampled keeps its value in `like`."""
+        rows = []
+        for number in range(count):
+            with torch.no_grad(), self.context(), seeded(derive(self.seed, number)), suppress(RuntimeError, ValueError):
+                free = PriorDraw(
+                    self.program, self.layout, like.to(self.dtype), self._batches, self.density.plate_nesting
+                ).free
+                rows.append(torch.cat([part.reshape(-1).to(like) for part in free.values()]))
+        return torch.stack(rows) if rows else like.new_empty(0, len(like))
 
     def invalid(self, point: Tensor) -> str | None:
         if not self.strict:

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from pyro.infer import MCMC
-from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from .._core.algebra.dense import DensePrecision, check_dense_size
+from .._beyond.importance import affordable
+from .._beyond.scales import MAX_SCALES
+from .._beyond.target import Target
+from .._core.algebra.dense import DensePrecision
 from .._core.errors import ConvergenceWarning, warn
-from .._core.options import check_count
+from .._core.integration.objective import Objective
+from .._core.options import Options, check_count
 from .._core.seeding import generator, seeded
-from .._report.importance import affordable
 from .._report.result import Record, Result, join
-from .._report.summary import Statistics, monotone_statistics, sample_statistics
+from .._report.summary import Statistics, sample_statistics
 from . import _parameters
 from ._checks import unknown_latents
 from ._execution import Program
@@ -30,19 +32,10 @@ from ._survey import outline
 DRAWS = 4000
 
 
-def smooth_with_pyro(log_ratios: Tensor) -> tuple[Tensor, float]:
-    """Pareto smoothing around Pyro's tail fit, which spares the import of ArviZ."""
-    log_ratios, order = (log_ratios - log_ratios.max()).cpu().sort()
-    count = math.ceil(min(0.2 * len(order), 3 * math.sqrt(len(order))))
-    cutoff = log_ratios[-count - 1].clamp(min=math.log(torch.finfo(log_ratios.dtype).tiny)).exp()
-    tail = log_ratios[-count:].exp() - cutoff
-    count = int((tail > 0).sum())
-    k = math.inf
-    if count > 4:
-        k, scale = fit_generalized_pareto(tail[-count:])
-        levels = (torch.arange(count, dtype=tail.dtype) + 0.5) / count
-        log_ratios[-count:] = (cutoff + scale * torch.expm1(-k * torch.log1p(-levels)) / k).log().clamp(max=0)
-    return log_ratios.log_softmax(0)[order.argsort()], k
+def _sparse_objective(potential: ModelPotential, precision: Any) -> Objective:
+    from .._sparse_hessian.objective import SampledObjective
+
+    return SampledObjective(potential, precision.pattern, Options(), 0)
 
 
 class PyroResult(Result):
@@ -50,7 +43,7 @@ class PyroResult(Result):
 
     _kind = "pyro"
     _reconnect = "Call result.attach(model, args), with any subsampling switched off."
-    _remedy = "reparameterise the model (non-centre its hierarchies), or run result.nuts()"
+    _other_remedy = ", or result.nuts()"
 
     def __init__(self, record: Record, layout: Layout, params: dict[str, Tensor]) -> None:
         super().__init__(record, None)
@@ -59,24 +52,41 @@ class PyroResult(Result):
         """The learned values of the model's `pyro.param` sites."""
         self._guide: AutoPrecisionNormal | None = None
         self._potential: ModelPotential | None = None
+        self._published, self._differentiable = False, True
         self._derived: dict[str, int] = {}
         self._kept: dict[str, Tensor] = {}
         """In a loaded result, joint draws that stand in for running the model."""
 
     def _connect(self, guide: AutoPrecisionNormal, potential: ModelPotential, complete: bool = True) -> PyroResult:
         """`complete` says that the model was given its outcomes, and so has the posterior's density."""
-        guide._publish(self._gaussian)
         self._guide, self._potential, self._derived, self._kept = (guide, potential, potential.survey.derived, {})
-        self._density = (
-            potential.values if complete and not potential.survey.noisy and potential.ranks.size == 1 else None
-        )
+        self._published, self._target, gaussian = False, None, self._record.gaussian
+        if complete and not potential.survey.noisy and potential.ranks.size == 1:
+            dense, starts = (
+                isinstance(gaussian.precision, DensePrecision),
+                partial(potential.prior_draws, like=gaussian.loc),
+            )
+            objective = None if dense else partial(_sparse_objective, potential, gaussian.precision)
+            odds = self._layout.scale_odds(MAX_SCALES, gaussian.loc)
+            self._target = Target(potential, self._record.spent, objective, self._differentiable, starts, None, odds)
         return self
+
+    def _with(self, record: Record) -> PyroResult:
+        other = super()._with(record)
+        other._guide, other._published = self._guide and self._guide._twin(), False
+        return other
 
     @property
     def guide(self) -> AutoPrecisionNormal:
-        """The fitted guide, for `Predictive`, `NeuTraReparam` or further SVI steps."""
+        """The fitted guide, for `Predictive`, `NeuTraReparam` or further SVI steps.
+
+        A guide is one Gaussian. That of a refined result only shares its mean and covariance; use `sample` instead.
+        """
         if self._guide is None:
             raise ValueError("A loaded result has no model, and so no guide. Call result.attach(model, args).")
+        if not self._published:
+            self._guide._publish(self._gaussian)
+            self._published = True
         return self._guide
 
     @property
@@ -89,10 +99,7 @@ class PyroResult(Result):
     @property
     def covariance(self) -> Tensor:
         """The dense covariance of the flat, unconstrained latents."""
-        precision = self._gaussian.precision
-        check_dense_size(precision.dim, "Use summary() for the marginals, or sample().")
-        identity = torch.eye(precision.dim, dtype=self._gaussian.loc.dtype, device=self._gaussian.loc.device)
-        return precision.solve(identity).to(self._record.dtype)
+        return self._covariance().to(self._record.dtype)
 
     def sample(
         self,
@@ -128,7 +135,7 @@ class PyroResult(Result):
 
         `options` go to `pyro.infer.NUTS`. Its samples are the model's sites, constrained.
         """
-        self._needs_density()
+        self._needs_target()
         assert self._potential is not None
         names = self._reported()
         return run_nuts(self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options)
@@ -141,7 +148,7 @@ class PyroResult(Result):
         parameters are set to `params`.
         """
         program = Program(model, tuple(args), dict(kwargs or {}))
-        guide = AutoPrecisionNormal(model, sparse=not isinstance(self._gaussian.precision, DensePrecision))
+        guide = AutoPrecisionNormal(model, sparse=not isinstance(self._record.gaussian.precision, DensePrecision))
         guide._reads_store, guide._only = False, frozenset(self._layout)
         with seeded(self._record.seed):
             guide._setup_prototype(*program.args, **program.kwargs)
@@ -152,22 +159,22 @@ class PyroResult(Result):
             )
         potential = ModelPotential(program, guide._layout, self._record.seed)
         with potential.context():
-            run = potential.plain_run(self._gaussian.loc)
+            run = potential.plain_run(self._mean)
         outline(potential, run)
         complete = not unknown_latents(run)
         if complete:
-            potential.inspect(self._gaussian.loc)
+            potential.inspect(self._mean)
         found = {name: param.value.shape for name, param in potential.survey.params.items()}
         if found != (saved := {name: value.shape for name, value in self.params.items()}):
             raise ValueError(f"The model has the parameters {found}, but the result has {saved}.")
         for name, param in potential.survey.params.items():
             param.restore(self.params[name])
         potential.pin()
-        self._layout, self._diagnosis = guide._layout, None if complete else self._diagnosis
+        self._layout, self._diagnosis = (
+            guide._layout,
+            None if complete and not self._record.actions else self._diagnosis,
+        )
         return self._connect(guide, potential, complete)
-
-    def _smooth(self, log_ratios: Tensor) -> tuple[Tensor, float]:
-        return smooth_with_pyro(log_ratios)
 
     def _needs_model(self, names: Iterable[str]) -> bool:
         return any(name not in self._layout or self._layout[name].support is None for name in names)
@@ -211,16 +218,9 @@ class PyroResult(Result):
 
     def _statistics(self, levels: Tensor) -> dict[str, Statistics]:
         layout, names = self._layout, self._reported()
-        locs, sds = self._split(self._gaussian.loc), self._split(self._gaussian.precision.sd)
-        exact = {name for name, site in layout.items() if site.elementwise}
-        drawn = [name for name in names if name not in exact]
-        draws = self._fixed_draws(drawn)
-        return {
-            name: monotone_statistics(layout[name].transform, locs[name], sds[name], levels)
-            if name in exact
-            else sample_statistics(draws[name], levels)
-            for name in names
-        }
+        exact = self._marginals({name: site.transform for name, site in layout.items() if site.elementwise}, levels)
+        draws = self._fixed_draws([name for name in names if name not in exact])
+        return {name: exact.get(name) or sample_statistics(draws[name], levels) for name in names}
 
     def _pack(self) -> dict[str, Any]:
         names = self._reported()

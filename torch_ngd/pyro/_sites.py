@@ -150,6 +150,11 @@ class Layout(Mapping[str, Site]):
             return None
         return torch.tensor(flags, device=device).repeat_interleave(torch.tensor(self.sizes, device=device))
 
+    def scale_odds(self, most: int, like: Tensor) -> Tensor:
+        """A bounded site is the likelier scale, and one with more than `most` elements holds effects."""
+        odds = [(site.size <= most) * (1 if site.is_real else 3) for site in self._sites.values()]
+        return like.new_tensor(odds).repeat_interleave(torch.tensor(self.sizes, device=like.device))
+
     def converted(self, convert: Callable[[Tensor], Tensor]) -> Layout:
         """The layout after a module's `.to()`, which applies `convert` to each tensor."""
 

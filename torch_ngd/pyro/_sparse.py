@@ -112,7 +112,7 @@ class SparsePath:
         self._objective = SampledObjective(self.potential, pattern, self.options, self.seed)
         widened = old.on(pattern, state.gaussian.loc)
         assert widened is not None
-        rung = Rung(min(state.level, self._objective.first_final), state.rung.steps)
+        rung = Rung(min(state.level, self._objective.first_final))
         return replace(state.forget(), gaussian=Gaussian(state.gaussian.loc, widened), rung=rung, strikes=0)
 
     def _go_dense(self, state: State, reason: str) -> State:

@@ -125,7 +125,7 @@ class Family:
 
     def values(self, points: Tensor, rows: slice) -> Tensor:
         """φ, in shape (point, factor)."""
-        return self._potential(self._run(self._parts(points, False), rows))
+        return self._potential(self._run(points.to(self.dtype).split(self.dims), rows))
 
     def _pull_back(self, points: Tensor, rows: slice, direction: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

@@ -24,6 +24,7 @@ from .._sparse_algebra.pattern import MAX_FILL
 from .._sparse_algebra.precision import SparsePrecision
 from ._family import Family
 from ._objective import GraphObjective
+from ._potential import graph_target
 from ._result import GraphResult
 from ._variables import Selection, Variables, as_data
 
@@ -138,7 +139,11 @@ class FactorGraph:
         objective = GraphObjective(dict(self._variables), self._families, settings, loc, init_scale, max_fill)
         state = self._start(loc, init_scale, objective, warm_start)
         run = loop.run(lambda state: step(objective, state, settings), state, watch, objective.name).announced()
-        return GraphResult(Record.of(run, resolve_seed(seed), init.dtype), objective.variables, objective.values)
+        return GraphResult(
+            Record.of(run, resolve_seed(seed), init.dtype),
+            objective.variables,
+            graph_target(objective, len(run.history)),
+        )
 
     def _check_all_used(self, size: int) -> None:
         used = np.zeros(size, bool)

@@ -145,7 +145,7 @@ class Integrator:
         total = points.new_zeros(len(points))
         for rows in self._chunks(len(points)):
             places = torch.from_numpy(self.coordinates[:, rows])
-            total += self.family.values(points[:, places].transpose(0, 1), rows).sum(1)
+            total = total + self.family.values(points[:, places].transpose(0, 1), rows).sum(1)
         return total
 
 

@@ -41,9 +41,9 @@ class GraphObjective(Objective):
     ) -> None:
         self.variables, self._scale = variables, scale
         self.pattern = _graph_pattern(len(loc), families, max_fill)
-        self._integrators = [Integrator(family, self.pattern, options, loc, scale) for family in families]
-        self.eps = max(integrator.eps for integrator in self._integrators)
-        self.first_final = int(any(integrator.linearisable for integrator in self._integrators))
+        self.integrators = [Integrator(family, self.pattern, options, loc, scale) for family in families]
+        self.eps = max(integrator.eps for integrator in self.integrators)
+        self.first_final = int(any(integrator.linearisable for integrator in self.integrators))
         # A further level is worth its cost only if it refines a good part of the work.
         self._tiers, sizes = [0], [self._points(0)]
         for tier in range(1, TIERS):
@@ -53,10 +53,10 @@ class GraphObjective(Objective):
         self.sizes = sizes[: self.first_final] + sizes
 
     def _points(self, tier: int) -> int:
-        return sum(len(integrator.rule(tier)) * integrator.family.count for integrator in self._integrators)
+        return sum(len(integrator.rule(tier)) * integrator.family.count for integrator in self.integrators)
 
     def _refines_potentials(self, tier: int) -> bool:
-        potentials = (each for each in self._integrators if not each.family.is_residual)
+        potentials = (each for each in self.integrators if not each.family.is_residual)
         return any(len(each.rule(tier)) > len(each.rule(self._tiers[-1])) for each in potentials)
 
     def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
@@ -102,14 +102,26 @@ class GraphObjective(Objective):
                 raise ImproperPosteriorError(improper_message(self.name(culprit)))
         return None
 
-    def values(self, points: Tensor) -> Tensor:
-        """The whole graph's φ at each row."""
-        return torch.stack([integrator.values(points) for integrator in self._integrators]).sum(0)
+    def linearised(self, gaussian: Gaussian) -> Gaussian:
+        """The same mean, with Gauss–Newton's curvature for the residuals and the expected one for other factors."""
+        entries, loc = np.zeros(len(self.pattern)), to_numpy(gaussian.loc)
+        assert isinstance(gaussian.precision, SparsePrecision)
+        for integrator in self.integrators:
+            if integrator.linearisable:
+                parts = integrator.at_mode(loc, self._scale)
+            else:
+                parts = integrator.under_marginals(loc, gaussian.precision.covariances, self._tiers[-1])
+            for rows, (_, _, blocks) in parts:
+                _blocks.scatter(
+                    entries, np.ascontiguousarray(integrator.entries[..., rows]), np.ascontiguousarray(blocks)
+                )
+        precision = SparsePrecision(self.pattern, entries, gaussian.loc)
+        return gaussian if len(precision.repairs) else Gaussian(gaussian.loc, precision)
 
     def _blocks(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Integrator, slice, Block]]:
         precision, loc = gaussian.precision, to_numpy(gaussian.loc)
         assert isinstance(precision, SparsePrecision)
-        for integrator in self._integrators:
+        for integrator in self.integrators:
             if self.seeks_mode(level):
                 blocks = integrator.at_mode(loc, self._scale)
             else:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._beyond.target import Target
 from .._core.algebra.dense import check_dense_size
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
-from .._report.importance import Density
+from .._core.algebra.gaussian import Gaussian
 from .._report.result import Record, Result
 from .._sparse_algebra.precision import SparsePrecision
 from ._variables import Selection, Variables
@@ -22,12 +22,16 @@ class GraphResult(Result):
     """The result of `FactorGraph.fit`. Draws come by name, in shape (count, n, d)."""
 
     _kind = "graph"
-    _remedy = "reparameterise the variables, or check the uncertainties that matter with a sampler"
+    _reconnect = "Call graph.fit(warm_start=result), which takes a step or two."
 
-    def __init__(self, record: Record, variables: dict[str, Variables], density: Density | None) -> None:
-        super().__init__(record, density)
-        assert isinstance(record.gaussian.precision, SparsePrecision)
-        self._variables, self._precision = variables, record.gaussian.precision
+    def __init__(self, record: Record, variables: dict[str, Variables], target: Target | None) -> None:
+        super().__init__(record, target)
+        self._variables = variables
+
+    @property
+    def _precision(self) -> SparsePrecision:
+        assert isinstance(self._record.gaussian.precision, SparsePrecision)
+        return self._record.gaussian.precision
 
     @property
     def precision(self) -> Tensor:
@@ -42,11 +46,13 @@ class GraphResult(Result):
 
     def mean(self, name: str) -> Tensor:
         """The means of the named variables, in shape (n, d)."""
-        return self._named(name).part(self._gaussian.loc).to(self._record.dtype, copy=True)
+        return self._named(name).part(self._mean).to(self._record.dtype, copy=True)
 
     def covariance(self, name: str) -> Tensor:
         """The marginal covariance of each of the named variables, in shape (n, d, d)."""
         places = self._named(name)[:].coordinates()
+        if self._record.posterior is not None:
+            return self._record.posterior.blocks(torch.from_numpy(places)).to(self._record.dtype)
         entries = self._precision.pattern.find(places[:, :, None], places[:, None])
         return self._precision.tensor(self._precision.covariances[entries]).to(self._record.dtype)
 
@@ -56,13 +62,7 @@ class GraphResult(Result):
             raise ValueError("Choose some variables, as in joint_covariance(pose[0], pose[-1]).")
         places = torch.from_numpy(np.concatenate([self._select(item).coordinates().ravel() for item in chosen]))
         check_dense_size(len(places), "Choose fewer variables, or use sample().")
-        loc, rows = self._gaussian.loc, []
-        for chunk in places.split(max(1, CHUNK_ELEMENTS // len(loc))):
-            units = loc.new_zeros(len(chunk), len(loc))
-            units[torch.arange(len(chunk)), chunk] = 1
-            rows.append(self._precision.solve(units)[:, places])
-        covariance = torch.cat(rows)
-        return (0.5 * (covariance + covariance.T)).to(self._record.dtype)
+        return self._covariance(places).to(self._record.dtype)
 
     def _named(self, name: str) -> Variables:
         if name not in self._variables:

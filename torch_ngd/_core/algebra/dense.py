@@ -16,7 +16,7 @@ MAX_DENSE = 5000
 # The most that one safeguarded step multiplies the precision by. A wide q over an exponential wall sees a
 # curvature so large that, unbounded, it would collapse below the resolution of the floats.
 MAX_NARROWING = 1e6
-# Along a direction of negative curvature, the precision is multiplied by this.
+# Along a direction of negative curvature the precision is multiplied by this, so that a saddle is left.
 NEGATIVE_WIDENING = 0.7
 # A mean step that promises more nats than this per unknown is remote, and the Gaussian stays wide for it.
 REMOTE = 1e4

@@ -12,17 +12,15 @@ from ..integration.objective import Objective
 
 # The rough levels only have to come this close, in sds, before a finer rule takes over.
 ROUGH_TOLERANCE = 0.2
-# Or they have had this many steps, and are no longer travelling.
-ROUGH_STEPS, TRAVELLING = 60, 10.0
 # The cubature error, in sds, at which to stop adding points.
 ACCURACY = 0.03
+# A target that has already needed more points is far from Gaussian, and two rules may agree by luck.
+LATER_ACCURACY = 0.022
 # The worst of many coordinates may be off by up to this multiple of it.
 MAX_LENIENCY = 1.5
 # The variance of ln p − ln q per unknown measures the Gaussian's own misfit, and is several times smaller than its
 # errors in sds. So the cubature may err by as much, up to this limit.
 ROUGHEST = 0.15
-# With fewer points than this, that variance is poorly known, and more of them cost next to nothing.
-FEW_POINTS = 512
 # Two rules may agree and both be biased, since a rule that is rescaled to unit covariance has too light tails.
 # On hierarchies that bias is up to this many sds, times the variance of ln p − ln q, over the points.
 TAIL_BIAS = 17.0
@@ -35,17 +33,12 @@ class Rung:
     """Where a fit stands on the objective's ladder of rules."""
 
     level: int = 0
-    steps: int = 0
-    """The steps taken at this level."""
     wants_points: bool = False
     anchor: tuple[Tensor, Tensor] | None = None
     """The means and sds that the previous level arrived at."""
 
     def above(self, iterate: Iterate) -> Rung:
         return Rung(self.level + 1, anchor=(iterate.gaussian.loc, iterate.gaussian.precision.sd))
-
-    def rough_is_done(self, distance: float) -> bool:
-        return distance < ROUGH_TOLERANCE or (self.steps >= ROUGH_STEPS and distance < TRAVELLING)
 
     def error(self, objective: Objective, iterate: Iterate, slowness: float, has_more: bool) -> float:
         """The error of this level's answer, judged by how far it lies from the last level's."""
@@ -60,17 +53,18 @@ def is_comparable(distance: float, error: float) -> bool:
     return distance < max(COMPARABLE, min(0.5 * error, ROUGH_TOLERANCE) if math.isfinite(error) else 0)
 
 
-def is_coarse(iterate: Iterate, error: float, tolerance: float | None, points: int) -> bool:
+def is_coarse(objective: Objective, iterate: Iterate, level: int, error: float, tolerance: float | None) -> bool:
     """Whether more points would move the answer by enough to matter."""
     leniency, unevenness = iterate.gaussian.precision.leniency, iterate.moments.error
     if tolerance is not None:
         return max(error / leniency, unevenness / 3) > tolerance
-    if points < FEW_POINTS and unevenness > ACCURACY:
-        return True
-    return max(error, TAIL_BIAS * unevenness**2) > allowed_error(iterate, points)
+    if objective.is_cheap(level):
+        return max(error / leniency, unevenness) > (ACCURACY if level == objective.first_final else LATER_ACCURACY)
+    return max(error, TAIL_BIAS * unevenness**2) > allowed_error(objective, iterate, level)
 
 
-def allowed_error(iterate: Iterate, points: int) -> float:
+def allowed_error(objective: Objective, iterate: Iterate, level: int) -> float:
+    """Where points are costly."""
     precision = iterate.gaussian.precision
-    misfit = iterate.moments.error**2 * points / precision.dim if points >= FEW_POINTS else 0.0
+    misfit = iterate.moments.error**2 * objective.sizes[level] / precision.dim
     return max(ACCURACY * min(precision.leniency, MAX_LENIENCY), min(misfit, ROUGHEST))

@@ -20,8 +20,6 @@ from .trial import Trial, attempt
 MAX_TRIALS = 25
 # Two failures on steps shorter than this, in sds, show that no step lowers V.
 BRIEF_MOVE = 1e-3
-# Where a plain step leaves less than this share of the residual, acceleration only adds cost.
-FAST = 0.2
 # An extrapolated origin is a guess, so it may not widen the Gaussian as freely as a measured one.
 ACCELERATED_FLOOR = 0.01
 
@@ -88,7 +86,7 @@ def search(
         trial = attempt(objective, start, gaussian, level)
         if trial is not None and trial.acceptable:
             unconstrained = not proposal.repaired and proposal.fall < 0.99 * pace.budget
-            useful = trial.iterate.residual > FAST * start.residual and trial.quadratic and unconstrained
+            useful = trial.quadratic and unconstrained
             momentum = momentum.extended(start, trial, False) if useful else momentum.emptied()
             return Outcome(trial, pace.after_success(trial, proposal, failures == 0, least(lr)), momentum, pace.damping)
         brief_trials += trial is not None and trial.move < BRIEF_MOVE

@@ -11,13 +11,8 @@ from ..algebra.gaussian import Gaussian, Iterate
 from ..errors import NonFiniteError
 from ..integration.objective import Objective
 from .ladder import ROUGH_TOLERANCE
-from .pace import Pace
 
 SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
-# A rate this low, this many sds from the optimum, means that one point on a steep wall dominates the expectations.
-STIFF_DAMPING, STIFF_RESIDUAL = 0.02, 10.0
-# A Gaussian this much narrower leaves the wall, and widens again at a careful pace.
-NARROWING, CAREFUL = 0.03, Pace(floor=0.2, budget=1.0)
 # A fit that is still on its way after a multiple of this many steps compares itself with a fresh start.
 LOOK_UP_STEPS = 32
 # That start raises the scales to this far above the largest, in their unconstrained units, and has this sd.
@@ -37,14 +32,6 @@ def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink:
             return iterate
     wall = objective.wall(given)
     raise NonFiniteError(f"{wall}." if wall else objective.explain(given, level))
-
-
-def is_on_a_wall(iterate: Iterate, pace: Pace) -> bool:
-    return pace.damping < STIFF_DAMPING and iterate.residual > STIFF_RESIDUAL
-
-
-def narrowed(gaussian: Gaussian) -> Gaussian:
-    return Gaussian(gaussian.loc, gaussian.precision.scaled(NARROWING))
 
 
 def is_time_to_look_up(objective: Objective, steps: int, distance: float) -> bool:

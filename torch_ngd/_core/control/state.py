@@ -58,5 +58,5 @@ class State:
             problem=None,
             momentum=self.momentum.emptied(),
             stall=Stall(),
-            rung=Rung(self.rung.level, self.rung.steps),
+            rung=Rung(self.rung.level),
         )

@@ -80,7 +80,6 @@ def _move(objective: Objective, state: State, options: Options, lr: float | Tens
         outcome = Outcome(bare_step(objective, start, rung.level, lr, options), state.pace, state.momentum.emptied(), 1)
     elif not at_rest:
         outcome = search(objective, start, rung.level, lr, options, state.pace, state.momentum)
-    state = replace(state, rung=replace(rung, steps=rung.steps + 1))
     if outcome is None:
         state = replace(state, pace=Pace(), momentum=state.momentum.emptied(), stall=state.stall.after_no_step())
         return state, stopping.distance_left(start, start, 0.0, state.momentum.slowness)
@@ -110,23 +109,19 @@ def _decide(objective: Objective, state: State, distance: float, options: Option
             return Decision(state, "restart", "a scale had collapsed, and a start from wide scales is better")
 
     if rung.level < objective.first_final:
-        if starting.is_on_a_wall(end, state.pace):
-            state = replace(state.forget(), gaussian=starting.narrowed(end.gaussian), pace=starting.CAREFUL)
-            return Decision(state, "restart", "a steep wall dominates the expectations, so the Gaussian narrows")
-        if stuck or rung.rough_is_done(distance):
+        if stuck or distance < ladder.ROUGH_TOLERANCE:
             objective.audit(end, rung.level)
             return Decision(_climb(state), "add points", f"the rough rule has done its part, {left}")
         return Decision(state, "continue", left)
 
     has_more = rung.level + 1 < len(objective.sizes) and options.line_search
-    points = objective.sizes[rung.level]
-    settled = distance < stopping.closeness(end, options, points)
+    settled = distance < stopping.closeness(objective, end, rung.level, options)
     settled = settled or (stuck and end.residual < stopping.TOLERABLE)
     error = rung.error(objective, end, state.momentum.slowness, has_more)
     if not (settled or stuck or ladder.is_comparable(distance, error)):
         return Decision(state, "continue", left)
     jitters = stuck and not settled
-    wanted = jitters or ladder.is_coarse(end, error, options.tolerance, points)
+    wanted = jitters or ladder.is_coarse(objective, end, rung.level, error, options.tolerance)
     rounded = wanted and rung.level > objective.first_final and stopping.lost_in_rounding(objective, end)
     if wanted and has_more and not rounded:
         reason = "the steps jitter" if jitters else f"the cubature's error is about {error:.2g} sd"

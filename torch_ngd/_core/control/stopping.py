@@ -25,10 +25,12 @@ def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) ->
     return max(end.residual * math.sqrt(slowness), remaining)
 
 
-def closeness(end: Iterate, options: Options, points: int) -> float:
+def closeness(objective: Objective, end: Iterate, level: int, options: Options) -> float:
     """How near to its rule's optimum a fit must come. By default, not much nearer than the rule itself is."""
     strict = options.closeness * end.gaussian.precision.leniency
-    return strict if options.tolerance or not end.moments.error else max(strict, allowed_error(end, points) / 3)
+    if options.tolerance or objective.is_cheap(level):
+        return strict
+    return max(strict, allowed_error(objective, end, level) / 3)
 
 
 def not_stationary(objective: Objective, end: Iterate, distance: float) -> str:

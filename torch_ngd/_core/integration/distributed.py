@@ -19,6 +19,8 @@ from .curvature import Estimate
 from .objective import DenseObjective
 from .potential import Potential
 
+FEW_POINTS = 2048
+
 
 class Ranks:
     """A `torch.distributed` process group, or with None this process alone."""
@@ -94,6 +96,9 @@ class ShardedObjective(DenseObjective):
         with self.ranks.together():
             values = super().values(points)
         return self.ranks.sum(values)
+
+    def is_cheap(self, level: int) -> bool:
+        return self.sizes[level] < FEW_POINTS  # The ranks' work differs, and they must agree.
 
     def gradients(self, points: Tensor) -> Tensor:
         with self.ranks.together():

@@ -24,6 +24,7 @@ from .potential import Potential
 ARBITRARY_START, CHOSEN_START = (1e3, 0.5), (1e8, 1e3)
 # Up to this φ, a scale that is far too small is the likelier cause, and the sweeps mend that.
 WRONG_SCALE = 1e12
+CHEAP_ELEMENTS = 2**19
 REDRAWS = 64
 REDRAW_RADII = (0.5, 2.0, 8.0, 32.0, 128.0)
 
@@ -65,6 +66,10 @@ class Objective(ABC):
         # The two rules err independently, and an error falls at least as the root of the number of points.
         return math.sqrt(self.sizes[level - 1] / (self.sizes[level - 1] + self.sizes[level])) * float(shifts.max())
 
+    def is_cheap(self, level: int) -> bool:
+        """Whether more points than this level's would cost little beside the overhead of a step."""
+        return True
+
     def complete(self, origin: Origin, proposal: Proposal) -> Gaussian:
         """The Gaussian to evaluate for a proposal."""
         return proposal.gaussian
@@ -95,7 +100,8 @@ class PotentialObjective(Objective):
 
     def __init__(self, potential: Potential) -> None:
         self.potential = potential
-        self.eps, self.scales = torch.finfo(potential.dtype).eps, potential.scales
+        self.eps = torch.finfo(potential.dtype).eps
+        self.scales = potential.bounded if potential.arbitrary_start else None
 
     def name(self, index: int) -> str:
         return self.potential.name(index)
@@ -168,6 +174,9 @@ class DenseObjective(PotentialObjective):
 
     def redraw(self, draw: int) -> None:
         self._draw = draw
+
+    def is_cheap(self, level: int) -> bool:
+        return self.sizes[level] * max(self.potential.work, max(self._dims) ** 2) < CHEAP_ELEMENTS
 
     def rule(self, level: int, like: Tensor) -> Rule | BlockRule:
         key = (level, self._draw)

@@ -106,7 +106,9 @@ class Potential:
         self.batcher = Batcher(f"The {self.source}")
         self.seed = 0
         self.arbitrary_start = False
-        self.scales: Tensor | None = None
+        self.bounded: Tensor | None = None
+        """Flags the unknowns that have bounds, as scales do, if the front end knows."""
+        self.operations = 1
 
     def name(self, index: int) -> str:
         """A coordinate, as the user knows it."""
@@ -130,7 +132,7 @@ class Potential:
     def measure(self, footprint: Footprint) -> None:
         """Size the chunks from the graph of one run."""
         self.chunk = self.tape_chunk = footprint.chunk
-        self.work = footprint.total
+        self.work, self.operations = footprint.total, footprint.nodes
 
     def single(self, point: Tensor) -> Tensor:
         return as_scalar(self.function(point), self.source)
@@ -151,14 +153,19 @@ class Potential:
             return self.single(point)
 
     @contextmanager
-    def unchanging(self) -> Iterator[None]:
-        """Promise that φ stays the same function inside the block, which lets repeated runs be replayed."""
-        before = self._tapes
-        self._tapes = before or Tapes(torch.finfo(self.dtype).eps)
+    def unchanging(self, long: bool = False) -> Iterator[None]:
+        """Promise that φ stays the same function inside the block, which lets repeated runs be replayed.
+
+        `long` says that there will be many.
+        """
+        before = self._tapes, self.tape_waits
+        self._tapes = self._tapes or Tapes(torch.finfo(self.dtype).eps)
+        if long:
+            self.tape_waits = min(self.tape_waits[0], 6), min(self.tape_waits[1], 6)
         try:
             yield
         finally:
-            self._tapes = before
+            self._tapes, self.tape_waits = before
 
     def _repeated(self, kind: str, function: Function, points: Tensor) -> tuple[Tensor, ...]:
         """Apply a function to the points in chunks, from a tape where that is allowed."""

@@ -51,7 +51,7 @@ def _record(step: int, loss: float, residual: float) -> Packed:
 
 def _nested(flat: Packed) -> Packed:
     """Version 1 kept the fields of all the rules side by side, and one anchor for the ladder and the average."""
-    rung = {"level": flat["level"], "steps": flat["level_steps"], "wants_points": flat["wants_points"]}
+    rung = {"level": flat["level"], "wants_points": flat["wants_points"]}
     return {
         **flat,
         "iterates": [{**iterate, "at_mean": False} for iterate in flat["iterates"]],

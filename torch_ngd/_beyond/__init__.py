@@ -1,0 +1,1 @@
+"""Beyond one Gaussian: the evidence that one is not enough, and the ways on from there. It builds on the core."""

@@ -1,0 +1,38 @@
+"""Pareto-smoothed importance weights (Vehtari and others, 2024), with Zhang and Stephens's (2009) fit of the tail."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def smooth(log_ratios: Tensor) -> tuple[Tensor, float]:
+    """The normalised log weights, and the tail's shape k̂."""
+    log_ratios, order = (log_ratios - log_ratios.max()).sort()
+    if float(log_ratios[-len(order) // 5]) > -1e-4:
+        return log_ratios.log_softmax(0)[order.argsort()], 0.0  # Equal ratios have no tail to fit.
+    count = math.ceil(min(0.2 * len(order), 3 * math.sqrt(len(order))))
+    cutoff = log_ratios[-count - 1].clamp(min=math.log(torch.finfo(log_ratios.dtype).tiny)).exp()
+    tail = log_ratios[-count:].exp() - cutoff
+    count, k = int((tail > 0).sum()), math.inf
+    if count > 4:
+        k, scale = _fit_tail(tail[-count:])
+        levels = (torch.arange(count).to(tail) + 0.5) / count
+        log_ratios[-count:] = (cutoff + scale * torch.expm1(-k * torch.log1p(-levels)) / k).log().clamp(max=0)
+    return log_ratios.log_softmax(0)[order.argsort()], k
+
+
+def _fit_tail(tail: Tensor) -> tuple[float, float]:
+    """The shape and scale of a generalised Pareto distribution, from sorted values, by a posterior mean on a grid."""
+    count = len(tail)
+    size = 30 + math.isqrt(count)
+    grid = 1 / tail[-1] + (1 - (size / (torch.arange(size).to(tail) + 0.5)).sqrt()) / (
+        3 * tail[int(count / 4 + 0.5) - 1]
+    )
+    shapes = torch.log1p(-grid[:, None] * tail).mean(1)
+    rate = (count * ((-grid / shapes).log() - shapes - 1)).nan_to_num(-math.inf).softmax(0) @ grid
+    shape = float(torch.log1p(-rate * tail).mean())
+    # A weak prior, worth ten draws, pulls the shape towards a half.
+    return (count * shape + 5) / (count + 10), -shape / float(rate)

@@ -1,0 +1,69 @@
+"""What a front end lends to the verdict and to refinement."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._core.algebra.gaussian import Gaussian
+from .._core.control import loop
+from .._core.control.record import StepRecord
+from .._core.control.state import State
+from .._core.control.step import step
+from .._core.integration.objective import DenseObjective, Objective
+from .._core.integration.potential import Potential
+from .._core.options import Options
+
+# A check may always spend this many tensor elements, under a second's worth, however cheap the fit was.
+FREE_ELEMENTS = 3 * 10**8
+REFIT_STEPS = 100
+REFIT_SD = 0.03
+Tick = Callable[[str], object]
+"""Is told of each piece of work, by the name of its stage."""
+
+
+def quiet(stage: str) -> None:
+    """The tick of work that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Target:
+    potential: Potential
+    spent: int
+    """The points at which the fit evaluated the potential. Checks keep in proportion to it."""
+    objective: Callable[[], Objective] | None = None
+    """Makes the objective for further fits. By default, the dense one."""
+    differentiable: bool = True
+    draw_starts: Callable[[int], Tensor] | None = None
+    """That many draws from the prior, or fewer."""
+    linearise: Callable[[Gaussian], Gaussian] | None = None
+    """The Gaussian of a least-squares problem that is linearised at the given one's mean."""
+    scale_odds: Tensor | None = None
+    """How likely each unknown is to be a scale, by what the front end knows of it; 0 rules it out."""
+
+    @property
+    def allowance(self) -> int:
+        """The points that one check may evaluate."""
+        return max(self.spent, FREE_ELEMENTS // self.potential.work)
+
+    def refit(self, start: Tensor, like: Gaussian) -> loop.Run | None:
+        """The best Gaussian near a point, in the structure of `like`. None if that fit fails."""
+        options = Options()
+        if self.objective is None:
+            objective: Objective = DenseObjective(self.potential, [len(start)], options, 0, self.potential.work)
+        else:
+            objective = self.objective()
+        objective.scales = None
+        narrow = like.precision.uncorrelated(like.precision.sd.clamp(max=1) * REFIT_SD)
+        state = State(Gaussian(start, narrow), steps=1)  # Not at step 0, which may move the start.
+        history: list[StepRecord] = []
+        try:
+            while len(history) < REFIT_STEPS and not (state.converged or state.problem):
+                state = step(objective, state, options)
+                assert state.record is not None
+                history.append(state.record)
+        except ValueError:
+            return None
+        return loop.Run(state, history, None) if state.converged else None

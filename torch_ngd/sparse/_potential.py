@@ -1,0 +1,49 @@
+"""A whole factor graph as one function of all its unknowns, for the verdict and for refinement."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._beyond.target import Target
+from .._core.integration.potential import ALL_TENSORS, Potential
+from ._objective import GraphObjective
+
+# The tensor elements that one coordinate of one factor makes, roughly; and a step's cost in whole evaluations.
+ELEMENTS_PER_COORDINATE, EVALUATIONS_PER_STEP = 12, 10
+
+
+class GraphPotential(Potential):
+    source = "graph"
+
+    def __init__(self, objective: GraphObjective) -> None:
+        super().__init__(self.__call__, torch.float64)
+        self.objective, families = objective, [integrator.family for integrator in objective.integrators]
+        self.work = ELEMENTS_PER_COORDINATE * sum(family.count * family.size for family in families)
+        self.chunk = self.tape_chunk = max(1, min(256, ALL_TENSORS // self.work))
+        self.operations, self.batcher.vectorised = 50 * len(families), all(f.batcher.vectorised for f in families)
+
+    def name(self, index: int) -> str:
+        return self.objective.name(index)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return torch.stack([integrator.values(points) for integrator in self.objective.integrators]).sum(0)
+
+
+def graph_target(objective: GraphObjective, steps: int) -> Target:
+    differentiable = all(integrator.options.curvature != "value" for integrator in objective.integrators)
+    linearise = objective.linearised if objective.first_final else None
+    return Target(
+        GraphPotential(objective),
+        EVALUATIONS_PER_STEP * steps,
+        partial(_same, objective),
+        differentiable,
+        None,
+        linearise,
+    )
+
+
+def _same(objective: GraphObjective) -> GraphObjective:
+    return objective
