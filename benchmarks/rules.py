@@ -23,6 +23,8 @@ RULES = {
     "strides through flat valleys": {"control.acceleration.CONCAVITY": 0.0, "control.acceleration.FLATTEST": 0.05},
     "stretch down walls": {"control.pace.MAX_REACH": 1.0},
     "damping an overshoot": {"control.pace.OVERSHOOT": math.inf},
+    "caution after a failure": {"control.pace.CAUTIOUS_FLOOR": 0.0},
+    "widening on negative curvature": {"algebra.dense.NEGATIVE_WIDENING": 1.0},
     "slack for cubature error": {"control.trial.SLACK_PER_UNKNOWN": 0.0},
     "looking up from a collapse": {"control.starting.LOOK_UP_STEPS": 10**9},
     "bounded narrowing": {"algebra.dense.MAX_NARROWING": 1e300},

@@ -47,6 +47,7 @@ def test_the_wheel_fits_a_model_outside_the_checkout(tmp_path):
         ("_core", set()),
         ("_beyond", {"_core", "_sparse_algebra", "_sparse_hessian"}),
         ("_report", {"_core", "_beyond"}),
+        ("nn", {"_core"}),
         ("geometry", {"_core"}),
         ("_sparse_algebra", {"_core"}),
         ("_sparse_hessian", {"_core", "_sparse_algebra"}),

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from ._core.integration.potential import Footprint, Potential, as_scalar
+from ._core.integration.batching import is_out_of_memory
+from ._core.integration.potential import Footprint, Potential
 from ._core.seeding import seeded
 from ._core.switches import unvalidated
-
-Closure = Callable[[], Any]
-
-# These concern a parameter as an object, not as a value, so `zero_grad()` must see the real one.
-_BOOKKEEPING = ("grad", "_grad", "requires_grad", "is_leaf", "grad_fn", "retains_grad")
+from ._substitution import Closure, Substitute, revive
 
 
 def flatten(params: Sequence[Tensor]) -> Tensor:
@@ -44,40 +41,6 @@ def assigned(params: Sequence[Tensor], point: Tensor) -> Iterator[None]:
         yield
     finally:
         assign(params, before)
-
-
-class _Substitute(TorchFunctionMode):
-    """Hand torch functions other tensors in place of the parameters, and note what `backward` is called on."""
-
-    def __init__(self, replacements: dict[int, Tensor], run_backward: bool = False) -> None:
-        super().__init__()
-        self.replacements, self.run_backward = replacements, run_backward
-        self.losses: list[Tensor] = []
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is Tensor.backward or func is torch.autograd.backward:
-            self.losses.extend(args[0] if isinstance(args[0], list | tuple) else [args[0]])
-            if not self.run_backward:
-                return None
-            kwargs = {**kwargs, "retain_graph": True}
-        if self.replacements and getattr(getattr(func, "__self__", None), "__name__", None) not in _BOOKKEEPING:
-            args = self._swap(args)
-            kwargs = {name: self._swap(value) for name, value in kwargs.items()}
-        return func(*args, **kwargs)
-
-    def _swap(self, item: Any) -> Any:
-        if type(item) in (list, tuple):
-            return type(item)(self._swap(part) for part in item)
-        return self.replacements.get(id(item), item)
-
-    def loss(self, closure: Closure) -> Tensor:
-        """φ: what the closure backpropagates, if it does, and otherwise what it returns."""
-        with self:
-            returned = closure()
-        if self.losses:
-            return torch.stack([as_scalar(loss, "closure") for loss in self.losses]).sum()
-        return as_scalar(returned, "closure")
 
 
 class Buffers:
@@ -133,6 +96,7 @@ class ClosurePotential(Potential):
         self.others: Sequence[Tensor] = ()
         self.differentiable = True
         self.in_place = False
+        self._batched: list[weakref.ref[Tensor]] = []
 
     def name(self, index: int) -> str:
         for param, name in zip(self.params, self.names, strict=True):
@@ -141,18 +105,20 @@ class ClosurePotential(Potential):
             index -= param.numel()
         raise IndexError(index)
 
-    def _total(self, replacements: dict[int, Tensor], run_backward: bool = False) -> Tensor:
+    def _total(self, values: Sequence[Tensor] = (), run_backward: bool = False) -> Tensor:
+        modes = Substitute(self.params, values, run_backward), Substitute(self.params, values)
+        modes[0].batched = modes[1].batched = self._batched
         with seeded(self.seed):
-            loss = _Substitute(replacements, run_backward).loss(self.closure)
+            loss = modes[0].loss(self.closure)
             if self.prior is not None:
-                loss = loss + self.share * _Substitute(replacements).loss(self.prior)
+                loss = loss + self.share * modes[1].loss(self.prior)
         return loss
 
     def probe(self, closure: Closure, seed: int) -> tuple[Tensor, Footprint]:
         """Run the closure once as its author expects: at the mean, with gradients and buffers updated."""
         self.closure, self.seed, self.buffers = closure, seed, Buffers()
         with torch.enable_grad(), self.buffers.watching(), unvalidated():
-            loss = self._total({}, run_backward=True)
+            loss = self._total(run_backward=True)
         footprint = Footprint(loss)
         if loss.requires_grad:
             self.measure(footprint)
@@ -163,48 +129,79 @@ class ClosurePotential(Potential):
         own, self.seed = self.seed, seed
         try:
             with self.context(), torch.enable_grad():
-                return self._total({}).detach()
+                return self._total().detach()
         finally:
             self.seed = own
 
     @contextmanager
     def context(self) -> Iterator[None]:
         # A closure may clear gradients, those of another optimizer's parameters included.
-        gradients = [(tensor, tensor.grad) for tensor in self.others]
+        gradients = [(tensor, tensor.grad) for tensor in (*self.others, *self.params)]
         try:
-            for tensor in self.others:
+            for tensor, _ in gradients:
                 tensor.grad = None
             with unvalidated(), self.buffers.frozen():
                 yield
         finally:
+            revive(self._batched)
             for tensor, gradient in gradients:
                 tensor.grad = gradient
 
     def _evaluate(self, point: Tensor) -> Tensor:
         if not self.in_place:
-            parts = unflatten(point, self.params)
-            return self._total({id(param): part for param, part in zip(self.params, parts, strict=True)})
-        with assigned(self.params, point):
-            loss = self._total({})
-            if not (point.requires_grad and loss.requires_grad):
-                return loss.detach()
-            gradient = flatten(torch.autograd.grad(loss, self.params, materialize_grads=True))
-        return loss.detach() + gradient.to(point) @ (point - point.detach())
+            return self._total(unflatten(point, self.params))
+        loss, gradient = self._plainly(point, point.requires_grad)
+        return loss if gradient is None else loss + gradient.to(point) @ (point - point.detach())
+
+    def _plainly(self, point: Tensor, differentiate: bool) -> tuple[Tensor, Tensor | None]:
+        """The value and gradient as an ordinary training loop gets them: in the parameters, by `backward`."""
+        with assigned(self.params, point), torch.enable_grad():
+            loss = self._total()
+            if not (differentiate and loss.requires_grad):
+                return loss.detach(), None
+            for param in self.params:
+                param.grad = None
+            with seeded(self.seed):
+                loss.backward()
+            return loss.detach(), flatten(
+                [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
+            )
+
+    def is_flat(self, point: Tensor) -> bool:
+        """Whether no gradient reaches the parameters. Their absence from the graph alone does not show that."""
+        with self.context():
+            gradient = self._plainly(point, True)[1]
+        return gradient is None or not bool(gradient.any())
 
     def verify(self, point: Tensor) -> None:
-        """Fall back to writing each point into the parameters if substitution misses one of their uses.
+        """Compare the vectorised value and gradient with a plain run's, and run plainly from now on if they differ.
 
-        TorchScript, custom autograd functions and views taken outside the closure all go past it.
+        TorchScript, custom autograd functions, activation checkpointing and views taken outside the closure all go
+        past the substitution.
         """
         if self.in_place:
             return
-        with self.context(), assigned(self.params, point):
-            expected = self._total({}).detach().double()
-        with torch.enable_grad():
-            found = self(point[None].clone().requires_grad_(self.differentiable))[0]
-        reached = {id(leaf) for leaf in Footprint(found).leaves}
-        tolerance = 1e3 * torch.finfo(self.dtype).eps
-        agrees = torch.isclose(found.detach().double(), expected, tolerance, tolerance) or not expected.isfinite()
-        if not agrees or any(id(param) in reached for param in self.params):
-            self.batcher.use_loop("It reads the parameters through a stored view, TorchScript or a custom function.")
+        with self.context():
+            value, gradient = self._plainly(point, self.differentiable)
+        if value.isfinite() and not self._agrees(point, value, gradient):
+            self.batcher.use_loop(
+                "It reads the parameters through a stored view, TorchScript, checkpointing or a custom function."
+            )
             self.in_place = True
+
+    def _agrees(self, point: Tensor, value: Tensor, gradient: Tensor | None) -> bool:
+        eps = torch.finfo(self.dtype).eps
+        try:
+            found, slope = (self.values(point[None]), None) if gradient is None else self.differentiate(point[None])
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            return False  # The plain run has just worked.
+        if not torch.isclose(found[0], value.to(found), 1e3 * eps, 1e3 * eps):
+            return False
+        if gradient is None or slope is None:
+            return True
+        # By parameter, so that a large gradient cannot hide a small one that is lost.
+        pairs = zip(unflatten(slope[0] - gradient, self.params), unflatten(gradient, self.params), strict=True)
+        floor = eps**0.5 * float(gradient.norm()) / 10
+        return not any(float(miss.norm()) > 10 * eps**0.5 * float(own.norm()) + floor for miss, own in pairs)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from ._core.control.record import Callback
 from ._core.control.state import State
 from ._core.control.step import step
 from ._core.integration.distributed import Ranks, dense_objective
-from ._core.integration.potential import Footprint, Potential, as_scalar, check_autograd
+from ._core.integration.potential import Footprint, Potential, as_scalar, check_autograd, tensor_of
 from ._core.options import Options
 from ._core.seeding import derive, resolve_seed, seeded
 from ._core.switches import unvalidated
@@ -60,11 +61,7 @@ def fit(
     seed = ranks.gather(resolve_seed(seed))[0]
     start = dense_start(ranks.first(init), init_scale)
 
-    def total(point: Tensor) -> Any:
-        value = as_scalar(potential(point), "potential")
-        return value if prior is None else value + as_scalar(prior(point), "prior") / ranks.size
-
-    batched = Potential(total, init.dtype)
+    batched = Potential(partial(_total, potential, prior, ranks.size), init.dtype)
     with ranks.together():
         _survey(batched, init, settings)
     objective = dense_objective(batched, [len(init)], settings, seed, ranks)
@@ -83,8 +80,15 @@ def fit(
     )
 
 
+def _total(
+    potential: Callable[[Tensor], Any], prior: Callable[[Tensor], Any] | None, ranks: int, point: Tensor
+) -> Tensor:
+    value = as_scalar(potential(point), "potential")
+    return value if prior is None else value + as_scalar(prior(point), "prior") / ranks
+
+
 def _checked_init(init: Any) -> Tensor:
-    init = torch.as_tensor(init).detach()
+    init = tensor_of(init).detach()
     if init.dim() != 1 or not len(init) or not init.is_floating_point():
         raise ValueError(
             f"init must be a floating-point vector of shape (D,) with D ≥ 1, not {init.dtype} of shape "

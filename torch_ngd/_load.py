@@ -9,7 +9,7 @@ from typing import Any
 from ._core import storage
 from ._report.result import FitResult, Result
 
-_MODULES = {"pyro": (".pyro", "PyroResult"), "graph": (".sparse", "GraphResult")}
+_MODULES = {"pyro": (".pyro", "PyroResult"), "graph": (".sparse", "GraphResult"), "network": (".nn", "NetworkResult")}
 
 
 def load(path: storage.PathLike, map_location: Any = None) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
@@ -22,21 +22,27 @@ from ._core.control.step import step
 from ._core.control.tracking import Tracked
 from ._core.integration.distributed import Ranks, dense_objective
 from ._core.integration.objective import DenseObjective
+from ._core.integration.potential import check_autograd
 from ._core.options import Options, check_count, check_positive
 from ._core.seeding import derive, generator
-from ._core.storage import header, opened, reading
+from ._core.storage.optimizers import SavedOptimizer
+from ._core.storage.pickles import register_former_modules
+from ._short_batches import batch_weight
+
+register_former_modules()
 
 _TOO_LARGE = (
-    "Split the parameters into groups, each of which is its own block, or pass only the last layer. For a "
-    "sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro."
+    "For a whole network use torch_ngd.nn.KroneckerNGD. Or split the parameters into groups, each of which is its own "
+    "block. For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro."
 )
 
 
-class NGD(torch.optim.Optimizer):
+class NGD(SavedOptimizer):
     """Fit a Gaussian posterior over the parameters by natural gradient descent.
 
     The parameters hold the mean, and the precision is optimizer state. Each parameter group is an
-    independent block with its own `lr`. Parameters that do not require gradients are left out.
+    independent block with its own `lr`. Parameters that do not require gradients are left out. For more
+    than a few hundred weights of a network, use `torch_ngd.nn.KroneckerNGD`.
 
     Args:
         params: parameters or groups of them, as for any optimizer.
@@ -51,6 +57,10 @@ class NGD(torch.optim.Optimizer):
         seed: places the cubature points.
         **options: `parameterization`, `order`, `points` and `tolerance`.
     """
+
+    _kind = "optimizer"
+    _usual_shapes: list[list[int]] | None = None
+    """Of the tensors in the graph of the last minibatch that was not short."""
 
     def __init__(
         self,
@@ -105,28 +115,37 @@ class NGD(torch.optim.Optimizer):
         """
         if not callable(closure):
             raise TypeError("NGD.step needs a closure that returns the loss: optimizer.step(lambda: loss()).")
+        check_autograd()
         tracked = self._current()
         objective, ranks = self._objective or self._build(), self._ranks()
         potential = objective.potential
         assert isinstance(potential, ClosurePotential)
         before = flatten(potential.params)
+        # Autocast would keep serving its casts of the parameters as they first were.
+        caching = torch.is_autocast_cache_enabled()
         try:
+            torch.set_autocast_cache_enabled(False)
+            torch.clear_autocast_cache()
             if tracked.state.steps == 0 and ranks.size > 1:
                 gaussian = replace(tracked.state.gaussian, loc=ranks.first(tracked.state.gaussian.loc))
                 tracked = Tracked(State(gaussian))
                 self._seed = objective.seed = ranks.gather(self._seed)[0]
                 assign(potential.params, gaussian.loc)
             with ranks.together():
-                loss = self._probe(potential, closure, tracked.state)
+                loss, shapes = self._probe(potential, closure, tracked.state)
+            weight = min(ranks.gather(batch_weight(shapes, self._usual_shapes)))
             state = tracked.resume(objective, changes_expected=bool(potential.others))
-            state = step(objective, state, self._options, self._rates(state.gaussian.loc))
+            state = step(objective, state, self._options, weight * self._rates(state.gaussian.loc))
             fingerprint = None if self._options.stochastic else objective.fingerprint(state.gaussian)
             assign(potential.params, state.gaussian.loc)
         except BaseException:
             assign(potential.params, before)
             potential.buffers.restore()
             raise
+        finally:
+            torch.set_autocast_cache_enabled(caching)
         self._tracked = Tracked(state, fingerprint)
+        self._usual_shapes = shapes if self._options.stochastic and weight == 1 else self._usual_shapes
         tracked.report(state)
         return loss
 
@@ -145,30 +164,24 @@ class NGD(torch.optim.Optimizer):
         with assigned(self._params(), gaussian.at(gaussian.noise(1))[0]):
             yield
 
-    def state_dict(self) -> dict[str, Any]:
-        own = {
-            **header("optimizer"),
-            "options": asdict(self._options),
-            "seed": self._seed,
-            **self._current().pack(),
-            "shapes": self._shapes(),
-        }
-        return {**super().state_dict(), "state": {"ngd": own}}
+    def _pack(self) -> dict[str, Any]:
+        own = {"options": asdict(self._options), "seed": self._seed, "usual_shapes": self._usual_shapes}
+        return {**own, **self._current().pack(), "shapes": self._shapes()}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the precision and the step control. The mean lives in the parameters: load those too."""
+    def _unpack(self, packed: dict[str, Any]) -> Callable[[], None]:
         template = self._current().state.gaussian
-        with reading("the optimizer state"):
-            own = opened(state_dict["state"].get("ngd"), "optimizer")
-            if own["shapes"] != self._shapes():
-                raise ValueError(f"it holds parameters of shapes {own['shapes']}, not {self._shapes()}")
-            loaded = Tracked.unpack(own, template), Options(**own["options"]), own["seed"]
-            super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
-        self._tracked, self._options, self._seed = loaded
-        self._objective = None
+        if packed["shapes"] != self._shapes():
+            raise ValueError(f"it holds parameters of shapes {packed['shapes']}, not {self._shapes()}")
+        loaded = Tracked.unpack(packed, template), Options(**packed["options"]), packed["seed"], packed["usual_shapes"]
+
+        def commit() -> None:
+            self._tracked, self._options, self._seed, self._usual_shapes = loaded
+            self._objective = None
+
+        return commit
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("_options", "_init_scale", "_prior", "_group", "_seed", "_tracked", "_members")
+        kept = ("_options", "_init_scale", "_prior", "_group", "_seed", "_tracked", "_members", "_usual_shapes")
         own = {name: getattr(self, name) for name in kept}
         return {**super().__getstate__(), **own, "_objective": None, "_verified": None}
 
@@ -240,7 +253,7 @@ class NGD(torch.optim.Optimizer):
         self._verified = None
         return self._objective
 
-    def _probe(self, potential: ClosurePotential, closure: Closure, state: State) -> Tensor:
+    def _probe(self, potential: ClosurePotential, closure: Closure, state: State) -> tuple[Tensor, list[list[int]]]:
         """Run the closure at the mean, and check each new closure for what would mislead the update."""
         seed = derive(self._seed, state.steps)
         loss, footprint = potential.probe(closure, seed)
@@ -248,8 +261,10 @@ class NGD(torch.optim.Optimizer):
         potential.others = [leaf for leaf in footprint.leaves if id(leaf) not in own]
         identity = getattr(closure, "__code__", type(closure)), tuple(potential.buffers.modules)
         if identity == self._verified or not loss.isfinite():
-            return loss
-        if potential.differentiable and len(footprint.leaves) == len(potential.others):
+            return loss, footprint.shapes
+        gaussian = state.gaussian
+        point = gaussian.at(gaussian.noise(1, generator(0)))[0]
+        if potential.differentiable and len(footprint.leaves) == len(potential.others) and potential.is_flat(point):
             raise ValueError(
                 "The closure's loss has no gradient with respect to the parameters. Compute it from them "
                 "inside the closure, with torch operations; or, if autograd cannot, use curvature='value'."
@@ -267,9 +282,8 @@ class NGD(torch.optim.Optimizer):
                 "The closure is random (dropout, or a batch drawn inside it). Pass stochastic=True to "
                 "average over the randomness, or switch dropout off with net.eval()."
             )
-        gaussian = state.gaussian
-        potential.verify(gaussian.at(gaussian.noise(1, generator(0)))[0])
+        potential.verify(point)
         if potential.in_place and self._options.curvature == "hessian":
             raise ValueError("curvature='hessian' cannot follow this closure's parameters; use the default.")
         self._verified = identity
-        return loss
+        return loss, footprint.shapes

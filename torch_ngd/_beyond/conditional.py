@@ -108,7 +108,7 @@ class Conditional:
 
     def _nonzero(self, point: Tensor) -> Tensor:
         rest = self.split.rest
-        units = self.split.join(point.new_zeros(()), torch.eye(len(rest)).to(point)).split(self._rows)
+        units = self.split.join(point.new_zeros(()), torch.eye(len(rest), device="cpu").to(point)).split(self._rows)
         return torch.cat([self._products(point.expand_as(part), part, False)[3][:, rest] != 0 for part in units])
 
     @property
@@ -234,7 +234,9 @@ class Carried(Conditional):
         super().__init__(potential, gaussian, split, seed)
         self._third = self.is_exact = False
         if isinstance(self._reading, DenseStructure):
-            self.structure = DenseStructure(torch.ones(len(split.rest), len(split.rest)).to(gaussian.loc).bool())
+            self.structure = DenseStructure(
+                torch.ones(len(split.rest), len(split.rest), device="cpu").to(gaussian.loc).bool()
+            )
         self._own = self.structure.entries(gaussian.precision, split.rest)
         _, self._slope, self._entries, _ = next(self._hessians(gaussian.loc[None]))
 

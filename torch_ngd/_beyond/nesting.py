@@ -18,7 +18,7 @@ from .conditional import Conditional, Node
 from .target import Tick
 
 # A profile ends this many nats below its top, or after this many nodes a side.
-DEPTH, MAX_WALK = 9.0, 12
+DEPTH, MAX_WALK = 9.0, 16
 # The profiles are flattened by this power, and later proposals widened by this factor, to cover the tails.
 TEMPERING, WIDENING = 0.7, 1.1
 # Rough evidences may put the scales in the wrong place, so their nodes spread wider.
@@ -59,7 +59,7 @@ class _Profile:
         places, order = places.sort()
         evidences = TEMPERING * (evidences[order] - evidences.max()).clamp(min=-3 * DEPTH)
         knots = torch.linspace(0, len(places) - 1, GRID, dtype=places.dtype, device=places.device)
-        steps = torch.arange(len(places)).to(places)
+        steps = torch.arange(len(places), device="cpu").to(places)
         self.edges = _interpolate(knots, steps, places)
         heights = _interpolate(0.5 * (self.edges[1:] + self.edges[:-1]), places, evidences)
         masses = (heights + self.edges.diff().log()).softmax(0)
@@ -85,6 +85,8 @@ def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) ->
     if (centre := conditional.centre()) is None:
         return None
     walks, problem = _walk(conditional, centre, gaussian.precision.sd[split.held], tick)
+    if not walks:
+        return None
     profiles = [
         _Profile(torch.stack([node.scales[axis] for node in walk]), centre.loc.new_tensor([n.evidence for n in walk]))
         for axis, walk in enumerate(walks)
@@ -92,7 +94,7 @@ def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) ->
     known = [node for walk in walks for node in walk if node.entries is not None]
     widths = torch.cat([p.place(centre.loc.new_tensor([-1.0, 1.0]))[0].diff() for p in profiles])
 
-    mean, root = centre.loc.new_zeros(count), torch.eye(count).to(centre.loc)
+    mean, root = centre.loc.new_zeros(count), torch.eye(count, device="cpu").to(centre.loc)
     nodes: list[Node] = []
     rounds: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
     size = FIRST_ROUND * (1 + (count > 2))
@@ -147,13 +149,16 @@ def _walk(conditional: Conditional, centre: Node, sd: Tensor, tick: Tick) -> tup
     """For each scale, nodes from the centre outwards, with steps that grow while the evidence is flat."""
     arms = {(axis, side): [centre] for axis in range(len(sd)) for side in (-1, 1)}
     steps = {arm: 2 * float(sd[arm[0]]) for arm in arms}
-    units = torch.eye(len(sd)).to(sd)
+    units = torch.eye(len(sd), device="cpu").to(sd)
     for _ in range(MAX_WALK):
         tick("nesting")
         scales = torch.stack([arms[arm][-1].scales + arm[1] * step * units[arm[0]] for arm, step in steps.items()])
         fresh = conditional.fit(scales, torch.stack([arms[arm][-1].loc for arm in steps]))
         for arm, node in zip(list(steps), fresh, strict=True):
             drop = arms[arm][-1].evidence - node.evidence
+            if drop > 3 * DEPTH and arms[arm][-1].evidence > max(each.evidence for each in arms[arm]) - DEPTH + 2:
+                steps[arm] /= 3  # The fit failed, or the step went over a cliff whose edge matters.
+                continue
             arms[arm].append(node)
             steps[arm] *= 2.0 if abs(drop) < 1 else 1.4 if drop < 3 else 1.0
             if node.evidence < max(each.evidence for each in arms[arm]) - DEPTH:
@@ -161,7 +166,9 @@ def _walk(conditional: Conditional, centre: Node, sd: Tensor, tick: Tick) -> tup
         if not steps:
             break
     names = [conditional.potential.name(int(conditional.split.held[axis])) for axis, _ in steps]
-    problem = f"the posterior of {names[0]} does not fall off, and may be improper" if names else None
+    problem = f"the posterior of {names[0]} could not be followed into its tail, and may be improper" if names else None
+    if any(len(walk) == 1 for walk in arms.values()):
+        return [], problem
     return [arms[axis, -1][1:] + arms[axis, 1] for axis in range(len(sd))], problem
 
 

@@ -19,7 +19,7 @@ def smooth(log_ratios: Tensor) -> tuple[Tensor, float]:
     count, k = int((tail > 0).sum()), math.inf
     if count > 4:
         k, scale = _fit_tail(tail[-count:])
-        levels = (torch.arange(count).to(tail) + 0.5) / count
+        levels = (torch.arange(count, device="cpu").to(tail) + 0.5) / count
         log_ratios[-count:] = (cutoff + scale * torch.expm1(-k * torch.log1p(-levels)) / k).log().clamp(max=0)
     return log_ratios.log_softmax(0)[order.argsort()], k
 
@@ -28,7 +28,7 @@ def _fit_tail(tail: Tensor) -> tuple[float, float]:
     """The shape and scale of a generalised Pareto distribution, from sorted values, by a posterior mean on a grid."""
     count = len(tail)
     size = 30 + math.isqrt(count)
-    grid = 1 / tail[-1] + (1 - (size / (torch.arange(size).to(tail) + 0.5)).sqrt()) / (
+    grid = 1 / tail[-1] + (1 - (size / (torch.arange(size, device="cpu").to(tail) + 0.5)).sqrt()) / (
         3 * tail[int(count / 4 + 0.5) - 1]
     )
     shapes = torch.log1p(-grid[:, None] * tail).mean(1)

@@ -126,7 +126,9 @@ class Mixture(Posterior):
         return total
 
     def blocks(self, places: Tensor) -> Tensor:
-        inner = self.split.join(self.split.held.new_tensor(-1), torch.arange(len(self.split.rest)))[places]
+        inner = self.split.join(self.split.held.new_tensor(-1), torch.arange(len(self.split.rest), device="cpu"))[
+            places
+        ]
         total = super().blocks(places) + torch.diag_embed(self.sds[0, places] ** 2 * (inner < 0))
         free = (inner[:, :, None] >= 0) & (inner[:, None] >= 0)
         rows, columns = (part[free].numpy() for part in torch.broadcast_tensors(inner[:, :, None], inner[:, None]))

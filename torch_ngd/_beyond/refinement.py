@@ -174,7 +174,7 @@ class Refiner:
         if found is None:
             return None
         units = split.join(
-            torch.eye(len(places)).to(gaussian.loc), gaussian.loc.new_zeros(len(places), len(split.rest))
+            torch.eye(len(places), device="cpu").to(gaussian.loc), gaussian.loc.new_zeros(len(places), len(split.rest))
         )
         blur = BLUR * (units * gaussian.precision.times(units)).sum(1).rsqrt()
         mixture, log_cells = Mixture.of(found, split, conditional.structure, blur)
@@ -203,7 +203,7 @@ class Refiner:
         split, weights = mixture.split, mixture.weights
         # From narrow to wide, since the wider a node's Gaussian, the more of the model's bends it meets.
         order = mixture.sds.log().sum(1).argsort()
-        levels = torch.linspace(0.9, 0.1, nodes).to(weights) if nodes > 1 else weights.new_tensor([0.5])
+        levels = torch.linspace(0.9, 0.1, nodes, device="cpu").to(weights) if nodes > 1 else weights.new_tensor([0.5])
         count = min(512, max(64, self.target.allowance // 16))
         for index in order[torch.searchsorted(weights[order].cumsum(0), levels)].tolist():
             self.tick("checking")

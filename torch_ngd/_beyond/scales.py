@@ -11,7 +11,7 @@ from .response import respond
 from .target import Target, Tick, quiet
 
 MAX_SCALES = 10
-DRAWS = 256
+DRAWS = 512
 # The excess variance that makes an unknown worth nesting over, and that makes one worth adding to others.
 FIRST, FURTHER = 0.2, 0.1
 # Holding a scale relieves the others of twice its own excess; holding one of its effects, of half; holding an
@@ -31,7 +31,7 @@ class Scales:
 
 def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_SCALES, tick: Tick = quiet) -> Scales:
     """Hold one unknown after another, each time the one that makes the others most nearly Gaussian."""
-    count = min(DRAWS, max(32, target.allowance // 16))
+    count = min(DRAWS, max(32, target.allowance // 32))
 
     def excess_given(held: list[int]) -> torch.Tensor:
         tick("finding scales")
@@ -47,6 +47,7 @@ def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_S
         for place in ranks.topk(min(CANDIDATES, int((ranks > 0).sum()))).indices.tolist():
             after = excess_given([*held, place])
             relief = float((excess.sum() - after.sum()) / excess[place].clamp(max=1.0)) - 1
+            relief *= 1 if likely is None else float(likely[place])
             if relief > (LEAST_RELIEF if best is None else best[0]):
                 best = relief, place, after
             if relief > SURE_RELIEF:

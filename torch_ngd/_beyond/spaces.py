@@ -82,7 +82,7 @@ class Space(ABC):
             return spot
         # The geometric mean of the draws' covariance and the gradients' inverse one. On a Gaussian target their
         # sampling errors cancel, so few draws suffice.
-        identity = torch.eye(self.dim).to(positions)
+        identity = torch.eye(self.dim, device="cpu").to(positions)
         prior = PRIOR_DRAWS * self.dim / len(positions) * identity
         spread, stiffness = (torch.atleast_2d(each.T.cov()) + prior for each in (positions, forces))
         half = _power(stiffness, 0.5)

@@ -41,7 +41,7 @@ class Target:
     linearise: Callable[[Gaussian], Gaussian] | None = None
     """The Gaussian of a least-squares problem that is linearised at the given one's mean."""
     scale_odds: Tensor | None = None
-    """How likely each unknown is to be a scale, by what the front end knows of it; 0 rules it out."""
+    """A factor on the evidence that each unknown is a scale, from what the front end knows; 0 rules it out."""
 
     @property
     def allowance(self) -> int:

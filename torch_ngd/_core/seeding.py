@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
@@ -13,7 +13,7 @@ from .switches import EXCLUSIVE
 
 def derive(*keys: int) -> int:
     """A seed that depends on all the keys. Python hashes tuples of integers the same way in every run."""
-    return hash(keys) % 2**62
+    return hash(tuple(map(int, keys))) % 2**62
 
 
 def generator(*keys: int) -> torch.Generator:
@@ -26,8 +26,9 @@ def resolve_seed(seed: int | None) -> int:
         check_count("seed", seed, least=0)
         return int(seed)
     copy = torch.Generator()
-    copy.set_state(torch.get_rng_state())
-    return int(torch.randint(2**62, (), generator=copy))
+    with EXCLUSIVE:
+        copy.set_state(torch.get_rng_state())
+    return int(torch.randint(2**62, (), generator=copy, device="cpu"))
 
 
 @contextmanager
@@ -43,3 +44,8 @@ def seeded(seed: int) -> Iterator[None]:
         finally:
             for source, state in states:
                 source.set_state(state)
+
+
+def seeded_or_global(seed: int | None) -> AbstractContextManager[None]:
+    """Without a seed, draws come from the global generator and advance it, as torch's own do."""
+    return nullcontext() if seed is None else seeded(derive(resolve_seed(seed)))

@@ -30,7 +30,8 @@ from .._core.control.record import StepRecord
 from .._core.errors import ConvergenceWarning, warn
 from .._core.options import check_count
 from .._core.seeding import derive, generator, resolve_seed
-from .export import import_arviz
+from .._core.storage.plain import plain
+from . import export
 from .summary import Statistics, Summary, check_quantiles, mixture_statistics, monotone_statistics
 
 # `save` keeps a verdict with a result of up to this many unknowns. Beyond that, only one that was asked for.
@@ -196,21 +197,61 @@ class Result(ABC):
         done = [f"Refined: {'; '.join(self._record.actions)}."] * bool(self._record.actions)
         return Summary(typed, "\n".join([status, *done, self.diagnose().advice]))
 
-    def to_arviz(self, draws: int = 1000, chains: int = 4, importance: bool = False, *, seed: int | None = None) -> Any:
-        """An `arviz.InferenceData`. The draws are independent, so its R̂ and ESS say nothing about the fit."""
+    def to_arviz(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        importance: bool = False,
+        *,
+        seed: int | None = None,
+        max_elements: int = 25_000_000,
+    ) -> Any:
+        """An `arviz.InferenceData`, or under ArviZ 1 a `DataTree`. Its R̂ and ESS say nothing about the fit.
+
+        A Pyro result that has its model adds the observed data and, if each group then holds at most `max_elements`
+        numbers, pointwise log likelihoods and posterior predictive draws. A site named "draw" or "chain" gains a "_".
+        """
         check_count("draws", draws)
         check_count("chains", chains)
-        samples = self._named_draws(draws * chains, importance, seed)
-        posterior = {name: value.unflatten(0, (chains, draws)).cpu().numpy() for name, value in samples.items()}
-        return import_arviz().from_dict(posterior=posterior, attrs={"inference_library": "torch-ngd"})
+        check_count("max_elements", max_elements, least=0)
+        posterior = self._named_draws(draws * chains, importance, seed)
+        return export.to_arviz(*self._groups(posterior, seed, max_elements), chains)
+
+    def _groups(self, posterior: dict[str, Tensor], seed: int | None, limit: int) -> tuple[export.Groups, Any]:
+        return {"posterior": posterior}, {}
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result atomically. `torch_ngd.load` reads it back, without the model or the data."""
+        storage.write(self._packed(), path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What `save` writes, and the model too if that can be pickled."""
+        connection = self._connection()
+        return _unpickled, (type(self), plain(self._packed()), connection if storage.pickles(connection) else None)
+
+    def __copy__(self: Self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self: Self, memo: Any) -> Self:
+        """The posterior is immutable, and the model is shared as any function is."""
+        other = self._with(self._record)
+        other._diagnosis = self._diagnosis
+        return other
+
+    def _connection(self) -> Any:
+        return self._target
+
+    def _reconnect_to(self, connection: Any) -> None:
+        self._target = connection
+
+    def _packed(self) -> dict[str, Any]:
         record = self._record
         if len(record.gaussian.loc) <= JUDGED_ON_SAVING:
             self.diagnose()
         refined = {"actions": record.actions, "posterior": record.posterior and record.posterior.pack()}
-        packed = {
+        return {
             **storage.header("result"),
             "kind": self._kind,
             "gaussian": storage.pack_gaussian(record.gaussian),
@@ -222,7 +263,6 @@ class Result(ABC):
             "refined": refined if record.actions else None,
             **self._pack(),
         }
-        storage.write(packed, path)
 
     def __repr__(self) -> str:
         unknowns = len(self._record.gaussian.loc)
@@ -328,6 +368,13 @@ class Result(ABC):
     @classmethod
     @abstractmethod
     def _unpack(cls, packed: dict[str, Any]) -> Result: ...
+
+
+def _unpickled(kind: type[Result], packed: dict[str, Any], connection: Any) -> Result:
+    result = kind._unpack(storage.opened(packed, "result"))
+    if connection is not None:
+        result._reconnect_to(connection)
+    return result
 
 
 def _advance(bar: tqdm, stage: str) -> None:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from html import escape
 from itertools import islice, product
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.errors import require
 from .._core.integration.cubature import gauss_hermite
 
 Statistics = dict[str, Tensor]
@@ -15,7 +19,7 @@ PRINTED_ROWS = 60
 
 
 def check_quantiles(quantiles: Sequence[float] | Tensor) -> Tensor:
-    levels = torch.as_tensor(quantiles, dtype=torch.float64)
+    levels = torch.as_tensor(quantiles, dtype=torch.float64, device="cpu")
     if levels.dim() != 1 or not len(levels) or not bool(((levels > 0) & (levels < 1)).all()):
         raise ValueError(f"quantiles must be a list of numbers strictly between 0 and 1, not {quantiles!r}.")
     return levels
@@ -91,7 +95,28 @@ class Summary(Mapping[str, Statistics]):
     def __len__(self) -> int:
         return len(self._statistics)
 
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each element, such as "beta[0]"."""
+        labels = [element_name(name, index) for name, each in self.items() for index in np.ndindex(*each["mean"].shape)]
+        columns = {
+            label: np.concatenate([each[label].detach().cpu().double().numpy().ravel() for each in self.values()])
+            for label in next(iter(self.values()))
+        }
+        return require("pandas", "pandas").DataFrame(columns, labels)
+
     def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
+        return "\n".join([*lines, "", self.verdict])
+
+    def _repr_html_(self) -> str:
+        head, *body = ([escape(cell) for cell in row] for row in self._rows())
+        lines = [f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in body]
+        verdict = "<br>".join(map(escape, self.verdict.splitlines()))
+        return f"<table><thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{''.join(lines)}</tbody></table><p>{verdict}</p>"
+
+    def _rows(self) -> list[list[str]]:
         total = sum(columns["mean"].numel() for columns in self.values())
         per_name = PRINTED_ROWS if total <= PRINTED_ROWS else max(4, PRINTED_ROWS // len(self))
         rows = [["", *next(iter(self.values()), {})]]
@@ -100,9 +125,7 @@ class Summary(Mapping[str, Statistics]):
                 rows.append([element_name(name, index), *_cells(columns, index)])
             if (hidden := columns["mean"].numel() - per_name) > 0:
                 rows.append([f"… {hidden:,} more", *[""] * len(columns)])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
-        return "\n".join([*lines, "", self.verdict])
+        return rows
 
 
 def _cells(columns: Statistics, index: tuple[int, ...]) -> list[str]:

@@ -7,12 +7,22 @@ it allocates; the libraries that install from permissive wheels do neither.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-compiled = njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
 inlined = njit(inline="always")
 Array = np.ndarray
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:
+        return njit(**options)(function)  # No folder can be written to, so each process compiles for itself.
 
 
 @compiled

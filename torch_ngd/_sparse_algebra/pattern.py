@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
-import pymetis
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
 
 from . import ldl
 from .ldl import Array
@@ -40,7 +42,7 @@ class Pattern:
             graph = (graph + graph.T).tocsr()
             # Chains, trees and bands need no more than the cheap order.
             cheap = self._analyse(_banded_order(graph), min(max_fill, 3 * len(self.rows)))
-            fits = cheap or self._analyse(_dissection_order(graph), max_fill)
+            fits = cheap or self._analyse(_sparing_order(graph), max_fill)
         if not fits:
             raise TooDenseError(
                 f"Factorising this precision would fill in more than {max_fill:,} entries, the limit "
@@ -91,15 +93,31 @@ def is_hub(degrees: Array) -> Array:
     return degrees > max(50, 10 * np.median(degrees))
 
 
-def _banded_order(graph: sp.csr_array) -> Array:
-    """Reverse Cuthill–McKee, with the hubs last."""
+def _hubs_last(graph: sp.csr_array, order: Callable[[sp.csr_array], Array]) -> Array:
     hubs = is_hub(np.diff(graph.indptr))
     rest = np.flatnonzero(~hubs)
-    inner = graph[rest][:, rest] if hubs.any() else graph
-    return np.r_[rest[reverse_cuthill_mckee(inner, symmetric_mode=True)], np.flatnonzero(hubs)]
+    return np.r_[rest[order(graph[rest][:, rest] if hubs.any() else graph)], np.flatnonzero(hubs)]
 
 
-def _dissection_order(graph: sp.csr_array) -> Array:
-    index = pymetis.zero_copy_dtype()
+def _banded_order(graph: sp.csr_array) -> Array:
+    return _hubs_last(graph, lambda inner: reverse_cuthill_mckee(inner, symmetric_mode=True))
+
+
+def _sparing_order(graph: sp.csr_array) -> Array:
+    """METIS's nested dissection, or minimum degree where pymetis has no wheel."""
+    try:
+        import pymetis
+    except ImportError:
+        return _hubs_last(graph, _minimum_degree)
+    index = pymetis.zero_copy_dtype() if hasattr(pymetis, "zero_copy_dtype") else np.int32
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
     return np.asarray(pymetis.nested_dissection(adjacency)[0])
+
+
+def _minimum_degree(graph: sp.csr_array) -> Array:
+    """SciPy gives SuperLU's order only with a factorisation, so ask for one that drops all its fill."""
+    size = graph.shape[0]
+    matrix = sp.csc_matrix(graph.astype(float) + sp.identity(size) * 2.0 * size)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    options = {"SymmetricMode": True}
+    return np.argsort(spilu(matrix, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c)

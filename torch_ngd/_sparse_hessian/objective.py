@@ -98,9 +98,13 @@ class SampledObjective(PotentialObjective):
         key = level, self._draw
         if self._noise is None or self._noise[0] != key:
             pairs, source = self.sizes[level] // 2, generator(self.seed, *key)
-            sizes = torch.special.ndtri(0.5 + (torch.arange(pairs, dtype=torch.float64) + 0.5) / (2 * pairs))
-            shuffled = torch.rand(self.pattern.size, pairs, generator=source).argsort(1).T
-            signs = 2 * torch.randint(2, (pairs, self.pattern.size), generator=source, dtype=torch.int8) - 1
+            sizes = torch.special.ndtri(
+                0.5 + (torch.arange(pairs, dtype=torch.float64, device="cpu") + 0.5) / (2 * pairs)
+            )
+            shuffled = torch.rand(self.pattern.size, pairs, generator=source, device="cpu").argsort(1).T
+            signs = (
+                2 * torch.randint(2, (pairs, self.pattern.size), generator=source, dtype=torch.int8, device="cpu") - 1
+            )
             self._noise = (key, (signs * (sizes / sizes.square().mean().sqrt())[shuffled]).to(like).contiguous())
         return self._noise[1]
 

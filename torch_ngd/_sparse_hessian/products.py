@@ -57,7 +57,7 @@ def find_kink(potential: Potential, loc: Tensor, offset: Tensor, scale: Tensor) 
 
 def as_product(products: HessianProducts) -> Callable[[np.ndarray], np.ndarray]:
     """A product with a mixture of the points' Hessians, which has the nonzeros of them all."""
-    weights = torch.linspace(1, 1.7, len(products.points), dtype=torch.float64)
+    weights = torch.linspace(1, 1.7, len(products.points), dtype=torch.float64, device="cpu")
 
     def product(vector: np.ndarray) -> np.ndarray:
         return (weights @ products(torch.from_numpy(vector).to(products.points.device)).cpu().double()).numpy()

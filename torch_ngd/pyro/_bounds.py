@@ -10,6 +10,7 @@ from pyro.distributions import MaskedDistribution, constraints
 from torch import Tensor
 from torch.distributions import Independent, TransformedDistribution
 
+from .._core.integration.potential import tensor_of
 from ._execution import Execution, Message, is_derived
 from ._missing import counted, declared_support, opted_out
 from ._sites import Layout
@@ -61,7 +62,7 @@ def _margins(site: Message, value: Tensor) -> Iterator[tuple[Tensor, int]]:
     """How far inside each limit the elements lie. Masked ones are infinitely far."""
     mask = counted(site)
     for larger, smaller, events in _site_limits(site, value):
-        margin = torch.as_tensor(larger - smaller)
+        margin = tensor_of(larger - smaller)
         yield (margin.where(mask, torch.inf) if isinstance(mask, Tensor) else margin), events
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
+from pyro.distributions import Bernoulli, Independent
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
@@ -35,7 +37,7 @@ class Density:
 
     def log_prob(self, site: Message) -> Tensor:
         value = stand_in(site, self.masked_out.get(site["name"]))
-        log_prob = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
+        log_prob = _log_prob(site["fn"], value, *site["args"], **site["kwargs"])
         return confine(site, value, log_prob) if site["name"] in self.moving else log_prob
 
     def terms(self, run: Execution) -> dict[str, Tensor]:
@@ -74,6 +76,15 @@ class Density:
             term = term.sum() if term.dim() else term
             total = term * -weight if total is None else torch.sub(total, term, alpha=weight)
         return next(iter(run.free.values())).new_zeros(()) if total is None else total
+
+
+def _log_prob(fn: Any, value: Any, *args: Any, **kwargs: Any) -> Tensor:
+    base, events = (fn.base_dist, fn.reinterpreted_batch_ndims) if type(fn) is Independent else (fn, 0)
+    if type(base) is not Bernoulli or base._param is not vars(base).get("logits"):
+        return fn.log_prob(value, *args, **kwargs)
+    # vmap takes torch's own formula apart into a dozen passes over the rows.
+    log_prob = value * base.logits - torch.nn.functional.softplus(base.logits, threshold=40)
+    return log_prob.sum(tuple(range(-events, 0))) if events else log_prob
 
 
 def _sum(log_prob: Tensor, dtype: torch.dtype) -> Tensor:

@@ -41,6 +41,14 @@ class Program:
         return self.model(*self.args, **self.kwargs)
 
 
+def checked_program(model: Callable[..., Any], args: Any, kwargs: Any) -> Program:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple of the model's arguments, not {type(args).__name__}: (data,).")
+    if not isinstance(kwargs, Mapping | None):
+        raise TypeError(f"kwargs must be a dict of the model's keyword arguments, not {type(kwargs).__name__}.")
+    return Program(model, tuple(args), dict(kwargs or {}))
+
+
 def is_enumerated(site: Message) -> bool:
     return not site["is_observed"] and site["infer"].get("enumerate") is not None
 

@@ -18,9 +18,10 @@ from .._core.control.state import State
 from .._core.integration.distributed import Ranks
 from .._core.options import Options
 from .._core.seeding import resolve_seed, seeded
+from .._core.switches import EXCLUSIVE
 from .._report.result import Record
 from ._engine import Engine
-from ._execution import Program
+from ._execution import Program, checked_program
 from ._guide import AutoPrecisionNormal
 from ._learning import Progress, checked_optimizer
 from ._result import PyroResult
@@ -61,20 +62,21 @@ def fit(
         process_group: a `torch.distributed` group whose ranks each pass a shard of the data.
         **options: as for `torch_ngd.NGD`.
     """
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple of the model's arguments, not {type(args).__name__}: (data,).")
-    if not isinstance(kwargs, Mapping | None):
-        raise TypeError(f"kwargs must be a dict of the model's keyword arguments, not {type(kwargs).__name__}.")
+    program = checked_program(model, args, kwargs)
     settings, watch = Options.parse(options), loop.Watch(progress, max_steps, max_seconds, callback)
     ranks = Ranks(process_group, torch.device("cpu"))
     seed = ranks.gather(resolve_seed(seed))[0]
-    program = Program(model, tuple(args), dict(kwargs or {}))
     guide = AutoPrecisionNormal(model, init_loc_fn, init_scale, sparse, pattern=pattern)
     guide._reads_store = False
-    with seeded(seed), ranks.together():
-        guide._setup_prototype(*program.args, **program.kwargs)
+    # Pyro's handler stack and param store are one per process, so fits in several threads take turns.
+    with EXCLUSIVE:
+        with seeded(seed), ranks.together():
+            guide._setup_prototype(*program.args, **program.kwargs)
+        return _fit(Engine(guide, program, settings, seed, process_group), program, param_optim, watch)
 
-    engine = Engine(guide, program, settings, seed, process_group)
+
+def _fit(engine: Engine, program: Program, param_optim: PyroOptim | None, watch: loop.Watch) -> PyroResult:
+    guide, seed, ranks = engine.guide, engine.seed, engine.ranks
     state = engine.prepare(State(guide._gaussian()), program)
     noisy = bool(engine.options.stochastic)
     param_optim = checked_optimizer(param_optim, lambda: noisy)
@@ -83,8 +85,8 @@ def fit(
     with nullcontext() if noisy or engine.params else engine.potential.unchanging():
         run = loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather).announced()
     record = Record.of(run, seed, guide._layout.dtype)
-    result = PyroResult(record, guide._layout, engine.potential.pin())
-    result._differentiable = settings.curvature != "value"
+    result = PyroResult(record, guide._layout, engine.potential.param_values())
+    result._differentiable = engine.options.curvature != "value"
     return result._connect(guide, engine.potential)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import starmap
 from typing import Any
 
@@ -70,10 +71,14 @@ def _drift(total: Tensor, squares: Tensor) -> tuple[float, float]:
     return (float(scores.mean()), 1 + 3 * math.sqrt(2 / len(scores))) if len(scores) else (0.0, 1.0)
 
 
+def _self_tuning(is_noisy: Callable[[], bool], params: Any) -> SelfTuningAdam:
+    return SelfTuningAdam(params, is_noisy())
+
+
 def checked_optimizer(param_optim: PyroOptim | None, is_noisy: Callable[[], bool]) -> PyroOptim:
     if not isinstance(param_optim, PyroOptim | None):
         raise TypeError(f"param_optim must be a PyroOptim, such as pyro.optim.Adam({{}}), not {param_optim!r}.")
-    return param_optim or PyroOptim(lambda params: SelfTuningAdam(params, is_noisy()), {})
+    return param_optim or PyroOptim(partial(_self_tuning, is_noisy), {})
 
 
 def set_gradients(

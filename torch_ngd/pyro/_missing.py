@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._core.errors import NonFiniteError
+from .._core.integration.potential import tensor_of
 from ._checks import short
 from ._execution import Execution, Message, is_derived
 from ._vectorise import is_batched
@@ -124,7 +125,7 @@ def stand_in(site: Message, hidden: Tensor | None) -> Any:
     if support is None:
         return value.where(~hidden, zeros)
     if support.is_discrete:
-        return value.where(~hidden, zeros + torch.as_tensor(getattr(support, "lower_bound", 0)).to(value))
+        return value.where(~hidden, zeros + tensor_of(getattr(support, "lower_bound", 0)).to(value))
     transform = torch.distributions.transform_to(support)
     return value.where(~hidden, transform(value.new_zeros(transform.inverse_shape(value.shape))).detach())
 

@@ -43,10 +43,10 @@ class Param:
 
 
 class Pins:
-    """The parameters' values as they are now, to run the model with after they have been trained further."""
+    """Values to run the model with, also after its parameters have been trained further."""
 
-    def __init__(self, params: Mapping[str, Param]) -> None:
-        self._pairs = [(param.free, param.free.detach().clone()) for param in params.values()]
+    def __init__(self, params: Mapping[str, Param], values: Mapping[str, Tensor]) -> None:
+        self._pairs = [(p.free, p.transform.inv(values[name]).to(p.free, copy=True)) for name, p in params.items()]
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
@@ -20,6 +21,7 @@ from .._core.control.tracking import Tracked
 from .._core.integration.potential import Footprint
 from .._core.options import Options
 from .._core.seeding import derive, resolve_seed, seeded
+from .._core.storage.plain import plain
 from . import _parameters
 from ._engine import Engine
 from ._execution import Program
@@ -184,13 +186,14 @@ class PyroNGD(PyroOptim):
             for index, tracked in self._tracked.items()
         }
         waiting = self._param_optim._state_waiting_to_be_consumed
-        return {
+        state = {
             **storage.header("Pyro optimizer"),
             "options": asdict(self._options),
             "seed": self._seed,
             "guides": guides,
             "params": {**waiting, **self._param_optim.get_state()},
         }
+        return plain(state)
 
     def set_state(self, state_dict: dict[str, Any]) -> None:
         with storage.reading("the optimizer state"):
@@ -210,6 +213,17 @@ class PyroNGD(PyroOptim):
         # Pyro hands loaded state only to optimizers that it has yet to create.
         self._param_optim.optim_objs.clear()
         self._param_optim.set_state(params)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The other parameters' optimizers are keyed by tensors of this process, so they travel by name.
+        fresh = copy.copy(self._param_optim)
+        fresh.optim_objs, fresh.grad_clip, fresh._state_waiting_to_be_consumed = {}, {}, {}
+        emptied = {"_engines": {}, "_tracked": {}, "_progress": None, "_param_optim": fresh}
+        return {**vars(self), **emptied, "_saved": self.get_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({name: value for name, value in state.items() if name != "_saved"})
+        self.set_state(state["_saved"])
 
     def save(self, filename: storage.PathLike) -> None:
         storage.write(self.get_state(), filename)

@@ -60,7 +60,7 @@ class ModelPotential(Potential):
         super().measure(footprint)
         # Recording costs about a dozen runs of a small model, but little beside the chunks of a large one.
         self.tape_waits = 12 + footprint.nodes // 50, 1 + footprint.nodes // 250
-        self.tape_chunk = max(TAPED_TENSOR // footprint.largest, 32)
+        self.tape_chunk = max(TAPED_TENSOR // footprint.largest, 16)
 
     def move_to(self, step: int) -> None:
         """Select the batch, and the random numbers, of this step."""
@@ -91,12 +91,10 @@ class ModelPotential(Potential):
             same = [name for name, value in factors.items() if all(other.get(name) == value for other in everyone)]
             self.density.shared = frozenset([*self.layout, *same])
 
-    def pin(self) -> dict[str, Tensor]:
-        """Keep the model's parameters as they are now, whatever happens to the originals. Return their values."""
-        values = {name: param.value for name, param in self.survey.params.items()}
+    def pin(self, values: dict[str, Tensor]) -> None:
+        """Run the model with these values of its parameters, whatever happens to the originals."""
         if values:
-            self.program, self._pins = replace(self.program, params=values), Pins(self.survey.params)
-        return values
+            self.program, self._pins = replace(self.program, params=values), Pins(self.survey.params, values)
 
     def decode(self, points: Tensor, names: Iterable[str]) -> dict[str, Tensor]:
         """The values of the named sites at each row, by running the model."""
@@ -119,6 +117,9 @@ class ModelPotential(Potential):
         found = self.map(both, points)
         values = {name: value for (is_value, name), value in found.items() if is_value}
         return values, {name: value for (is_value, name), value in found.items() if not is_value}
+
+    def param_values(self) -> dict[str, Tensor]:
+        return {name: param.value for name, param in self.survey.params.items()}
 
     def prior_draws(self, count: int, like: Tensor) -> Tensor:
         """Unconstrained draws from the prior; a site without one that can be sampled keeps its value in `like`."""

@@ -15,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .._core.errors import NonFiniteError
+from .._core.integration.potential import tensor_of
 from .._core.seeding import generator
 from ._checks import DISCRETE_LATENT, SUBSAMPLED_LATENT, subsampled_plate
 from ._execution import Execution, Message, Program, convert_observation, is_enumerated, unchecked
@@ -124,7 +125,7 @@ def _site_and_start(site: Message) -> tuple[Site, Tensor]:
     # A draw from a vague prior can underflow to the very edge of its support.
     start = _bijection(site).inv(value).detach().nan_to_num(0.0, 0.0, 0.0)
     support = describe(latent_support(site["fn"]))
-    bounds = [torch.as_tensor(bound) for bound in support["bounds"]] if support else []
+    bounds = [tensor_of(bound) for bound in support["bounds"]] if support else []
     if any(bound.requires_grad for bound in bounds):
         support = None
     elif not all(bool(bound.isfinite().all()) for bound in bounds):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,12 +18,13 @@ from .._core.algebra.dense import DensePrecision
 from .._core.errors import ConvergenceWarning, warn
 from .._core.integration.objective import Objective
 from .._core.options import Options, check_count
-from .._core.seeding import generator, seeded
+from .._core.seeding import generator, seeded, seeded_or_global
+from .._report.export import Groups
 from .._report.result import Record, Result, join
 from .._report.summary import Statistics, sample_statistics
-from . import _parameters
+from . import _parameters, _prediction
 from ._checks import unknown_latents
-from ._execution import Program
+from ._execution import Program, checked_program
 from ._guide import AutoPrecisionNormal
 from ._nuts import run_nuts
 from ._potential import ModelPotential
@@ -53,6 +55,7 @@ class PyroResult(Result):
         self._guide: AutoPrecisionNormal | None = None
         self._potential: ModelPotential | None = None
         self._published, self._differentiable = False, True
+        self._plates: dict[str, list[str | None]] = {}
         self._derived: dict[str, int] = {}
         self._kept: dict[str, Tensor] = {}
         """In a loaded result, joint draws that stand in for running the model."""
@@ -60,6 +63,8 @@ class PyroResult(Result):
     def _connect(self, guide: AutoPrecisionNormal, potential: ModelPotential, complete: bool = True) -> PyroResult:
         """`complete` says that the model was given its outcomes, and so has the posterior's density."""
         self._guide, self._potential, self._derived, self._kept = (guide, potential, potential.survey.derived, {})
+        potential.pin(self.params)
+        self._plates = potential.survey.plates
         self._published, self._target, gaussian = False, None, self._record.gaussian
         if complete and not potential.survey.noisy and potential.ranks.size == 1:
             dense, starts = (
@@ -108,19 +113,41 @@ class PyroResult(Result):
         *,
         seed: int | None = None,
         sites: Iterable[str] | None = None,
+        deterministic: bool = True,
     ) -> dict[str, Tensor]:
         """Joint draws of the latent and deterministic sites, or of the named ones, the draw index first.
 
-        `importance` corrects them by Pareto-smoothed resampling.
+        `importance` corrects them by Pareto-smoothed resampling. `deterministic=False` gives the latents alone.
+
+        To predict, use `predict`. Pyro's `Predictive` conditions on every site that it is given, so with these draws
+        it would hold the deterministic sites at their values on the training data: give it the latents alone.
         """
         check_count("count", count)
         known = list(self._kept or [*self._layout, *self._derived])
-        names = known if sites is None else list(sites)
+        names = list((known if deterministic else self._layout) if sites is None else sites)
         if unknown := [name for name in names if name not in known]:
             raise ValueError(f"sites holds {unknown}, but the result has {known}.")
         if self._kept and not importance and self._needs_model(names):
             return self._sample_kept(count, seed, names)
         return join(self._decode(points, names) for points in self._draw(count, importance, seed))
+
+    def predict(
+        self,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        count: int = 1000,
+        seed: int | None = None,
+    ) -> dict[str, Tensor]:
+        """Draws of the observed and deterministic sites of `model(*args, **kwargs)`, the draw index first.
+
+        Outcomes among the arguments are drawn afresh. Latent sites that the fit lacks come from their priors.
+        """
+        if self._potential is None:
+            raise ValueError("A loaded result has no model to predict with. Call result.attach(model, args).")
+        program = replace(checked_program(self._potential.program.model, args, kwargs), params=self.params)
+        latents = self.sample(count, seed=seed, deterministic=False)
+        with seeded_or_global(seed if seed is None else seed + 1):
+            return _prediction.predict(self._potential, program, latents)
 
     def nuts(
         self,
@@ -129,15 +156,17 @@ class PyroResult(Result):
         *,
         seed: int | None = None,
         progress: bool = True,
+        deterministic: bool = True,
         **options: Any,
     ) -> MCMC:
         """Run Pyro's NUTS, started and preconditioned by this fit, and return the finished `MCMC`.
 
-        `options` go to `pyro.infer.NUTS`. Its samples are the model's sites, constrained.
+        `options` go to `pyro.infer.NUTS`. Its samples are the model's sites, constrained. For `Predictive`,
+        pass `deterministic=False`; see `sample`.
         """
         self._needs_target()
         assert self._potential is not None
-        names = self._reported()
+        names = self._reported() if deterministic else list(self._layout)
         return run_nuts(self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options)
 
     def attach(self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None) -> PyroResult:
@@ -147,8 +176,18 @@ class PyroResult(Result):
         data, and any subsampling switched off, it can also be diagnosed, refined and handed to NUTS. The model's
         parameters are set to `params`.
         """
-        program = Program(model, tuple(args), dict(kwargs or {}))
-        guide = AutoPrecisionNormal(model, sparse=not isinstance(self._record.gaussian.precision, DensePrecision))
+        self._attach(checked_program(model, args if isinstance(args, Tensor) else tuple(args), kwargs))
+        assert self._potential is not None
+        for name, param in self._potential.survey.params.items():
+            param.restore(self.params[name])
+        if self._target is not None and not self._record.actions:
+            self._diagnosis = None
+        return self
+
+    def _attach(self, program: Program) -> None:
+        guide = AutoPrecisionNormal(
+            program.model, sparse=not isinstance(self._record.gaussian.precision, DensePrecision)
+        )
         guide._reads_store, guide._only = False, frozenset(self._layout)
         with seeded(self._record.seed):
             guide._setup_prototype(*program.args, **program.kwargs)
@@ -167,14 +206,43 @@ class PyroResult(Result):
         found = {name: param.value.shape for name, param in potential.survey.params.items()}
         if found != (saved := {name: value.shape for name, value in self.params.items()}):
             raise ValueError(f"The model has the parameters {found}, but the result has {saved}.")
-        for name, param in potential.survey.params.items():
-            param.restore(self.params[name])
-        potential.pin()
-        self._layout, self._diagnosis = (
-            guide._layout,
-            None if complete and not self._record.actions else self._diagnosis,
-        )
-        return self._connect(guide, potential, complete)
+        self._layout = guide._layout
+        self._connect(guide, potential, complete)
+
+    def _connection(self) -> Any:
+        return self._potential and (replace(self._potential.program, params={}), self._differentiable)
+
+    def _reconnect_to(self, connection: Any) -> None:
+        program, self._differentiable = connection
+        self._attach(program)
+
+    def _groups(self, posterior: dict[str, Tensor], seed: int | None, limit: int) -> tuple[Groups, Any]:
+        groups, plates, potential = {"posterior": posterior}, dict(self._plates), self._potential
+        if potential is None or self._target is None:
+            return groups, plates
+        observed, latents = potential.survey.observed, {name: posterior[name] for name in self._layout}
+        groups["observed_data"] = observed
+        if (size := sum(map(torch.numel, observed.values())) * len(next(iter(latents.values())))) > limit:
+            warn(
+                f"Log likelihoods and predictive draws are left out, since each would hold {size:,} numbers. Ask for "
+                "fewer draws, or raise max_elements.",
+                UserWarning,
+            )
+            return groups, plates
+        with seeded_or_global(seed if seed is None else seed + 1):
+            predicted = _prediction.predict(potential, potential.program, latents)
+        groups["posterior_predictive"] = {name: predicted[name] for name in observed if name in predicted}
+        if potential.density.plate_nesting is not None:
+            warn(
+                "Log likelihoods are left out, since the model's discrete sites are summed out. Write it with MixtureSameFamily.",
+                UserWarning,
+            )
+            return groups, plates
+        groups["log_likelihood"] = _prediction.log_likelihoods(potential, list(observed), latents)
+        for name, values in groups["log_likelihood"].items():
+            whole = values.shape[1:] == observed[name].shape[: values.dim() - 1]
+            plates[f"log_likelihood/{name}"] = plates[name][: values.dim() - 1] if whole else [f"{name}_counted"]
+        return groups, plates
 
     def _needs_model(self, names: Iterable[str]) -> bool:
         return any(name not in self._layout or self._layout[name].support is None for name in names)
@@ -203,7 +271,7 @@ class PyroResult(Result):
                 "result.attach(model, args) for fresh ones.",
                 ConvergenceWarning,
             )
-        rows = torch.randperm(kept, generator=source)[torch.arange(count) % kept]
+        rows = torch.randperm(kept, generator=source, device="cpu")[torch.arange(count, device="cpu") % kept]
         return {name: self._kept[name][rows] for name in names}
 
     def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
@@ -225,7 +293,7 @@ class PyroResult(Result):
     def _pack(self) -> dict[str, Any]:
         names = self._reported()
         kept = self._fixed_draws(names) if self._needs_model(names) else {}
-        return {"sites": self._layout.pack(), "params": self.params, "draws": kept}
+        return {"sites": self._layout.pack(), "params": self.params, "draws": kept, "plates": self._plates}
 
     @classmethod
     def _unpack(cls, packed: dict[str, Any]) -> PyroResult:
@@ -236,5 +304,5 @@ class PyroResult(Result):
         if layout.dim != record.gaussian.precision.dim:
             raise ValueError("its sites do not match its Gaussian")
         result = cls(record, layout, packed["params"])
-        result._kept = packed["draws"]
+        result._kept, result._plates = packed["draws"], packed["plates"]
         return result

@@ -14,6 +14,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._core.integration.potential import tensor_of
 from .._report.summary import element_name
 from ._supports import bijection
 
@@ -50,7 +51,7 @@ def same_support(first: dict[str, Any] | None, second: dict[str, Any] | None) ->
     if first is None or second is None or first["name"] != second["name"]:
         return False
     pairs = zip(first["bounds"], second["bounds"], strict=True)
-    return all(_same_bound(torch.as_tensor(one), torch.as_tensor(other)) for one, other in pairs)
+    return all(_same_bound(tensor_of(one), tensor_of(other)) for one, other in pairs)
 
 
 def _same_bound(one: Tensor, other: Tensor) -> bool:
@@ -152,7 +153,7 @@ class Layout(Mapping[str, Site]):
 
     def scale_odds(self, most: int, like: Tensor) -> Tensor:
         """A bounded site is the likelier scale, and one with more than `most` elements holds effects."""
-        odds = [(site.size <= most) * (1 if site.is_real else 3) for site in self._sites.values()]
+        odds = [(site.size <= most) * (0.6 if site.is_real else 3.0) for site in self._sites.values()]
         return like.new_tensor(odds).repeat_interleave(torch.tensor(self.sizes, device=like.device))
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> Layout:
@@ -163,7 +164,7 @@ class Layout(Mapping[str, Site]):
                 **site.support,
                 "bounds": [convert(b) if isinstance(b, Tensor) else b for b in site.support["bounds"]],
             }
-            return replace(site, dtype=convert(torch.empty(0, dtype=site.dtype)).dtype, support=support)
+            return replace(site, dtype=convert(torch.empty(0, dtype=site.dtype, device="cpu")).dtype, support=support)
 
         return Layout([moved(site) for site in self._sites.values()])
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import IndependentTransform
 
+from .._core.integration.potential import tensor_of
 from ._vectorise import is_batched
 
 
@@ -33,7 +34,7 @@ def _simplified(support: Any) -> Any:
 
 
 def _is_infinite(bound: Any) -> bool:
-    return not is_batched(bound) and bool(torch.as_tensor(bound).isposinf().all())
+    return not is_batched(bound) and bool(tensor_of(bound).isposinf().all())
 
 
 def bijection(support: Any) -> Transform:

@@ -33,8 +33,10 @@ class Survey:
     params: dict[str, Param] = field(default_factory=dict)
     derived: dict[str, int] = field(default_factory=dict)
     """The size of each deterministic site that can be reported."""
-    observed: dict[str, int] = field(default_factory=dict)
-    """The size of each site of data."""
+    observed: dict[str, Tensor] = field(default_factory=dict)
+    """The data, by site."""
+    plates: dict[str, list[str | None]] = field(default_factory=dict)
+    """By site, the plate that each dimension of its value belongs to."""
     fills_infinities: bool | None = None
     """Set where masked rows hold NaN (False) or infinity too (True) that would reach the gradient."""
 
@@ -48,11 +50,20 @@ def outline(potential: ModelPotential, run: Execution) -> None:
     survey, nesting = potential.survey, potential.density.plate_nesting
     survey.params = {name: Param.of(site) for name, site in run.params.items()}
     survey.derived = {name: site["value"].numel() for name, site in run.sites.items() if _reportable(site, nesting)}
-    survey.observed = {name: site["value"].numel() for name, site in run.sites.items() if is_data(site)}
+    survey.observed = {name: site["value"] for name, site in run.sites.items() if is_data(site)}
+    survey.plates = {name: _plates(site) for name, site in run.sites.items() if isinstance(site["value"], Tensor)}
+
+
+def _plates(site: Message) -> list[str | None]:
+    shape, events = site["value"].shape, len(site["fn"].event_shape)
+    if site["infer"].get("_deterministic") and events == len(shape):
+        events = 0  # By default it calls all its dimensions one event, also inside plates.
+    frames = {len(shape) - events + frame.dim: frame for frame in site["cond_indep_stack"] if frame.vectorized}
+    return [frames[dim].name if dim in frames and frames[dim].size == size else None for dim, size in enumerate(shape)]
 
 
 def is_data(site: Message) -> bool:
-    observed = site["is_observed"] and isinstance(site["value"], Tensor)
+    observed = site["is_observed"] and isinstance(site["value"], Tensor) and not site["value"].requires_grad
     return bool(observed and not is_derived(site) and not isinstance(site["fn"], Unit))
 
 

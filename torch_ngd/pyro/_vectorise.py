@@ -24,6 +24,7 @@ from .._core.integration.batching import is_library
 MAX_FORKS = 8
 _CONCRETE = frozenset(["__bool__", "__int__", "__float__", "__index__", "item", "tolist"])
 _AUGMENTED = frozenset(["__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__iand__", "__ior__"])
+_RANDOM = frozenset(["normal_", "uniform_", "exponential_", "cauchy_", "bernoulli_", "random_", "geometric_"])
 Place = tuple[Any, int]
 """A code object, and an instruction in it."""
 
@@ -51,11 +52,11 @@ class Assistant:
 
     def map(self, function: Callable[[Tensor], Any], points: Tensor, randomness: str = "same") -> Any:
         def mended(point: Tensor) -> Any:
-            with _Mend(point, self._written):
+            with _Mend(point, self._written, randomness == "different"):
                 return function(point)
 
         pending, done, forks = [torch.arange(len(points), device=points.device)], [], 0
-        with _plain_logarithm():
+        with _plain_functions(randomness):
             while pending:
                 rows = pending.pop()
                 try:
@@ -75,9 +76,10 @@ class Assistant:
 
 
 class _Mend(TorchFunctionMode):
-    def __init__(self, point: Tensor, written: set[Place]) -> None:
+    def __init__(self, point: Tensor, written: set[Place], draws_differ: bool) -> None:
         super().__init__()
         self.written, self.anywhere = written, point.new_ones((), dtype=torch.bool)
+        self.draws_differ = draws_differ
         self.origins: dict[int, tuple[Tensor, Place]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -92,7 +94,8 @@ class _Mend(TorchFunctionMode):
         if name in _CONCRETE:
             return func(_agreed(args[0]))
         if name in _AUGMENTED or (name.endswith("_") and not name.endswith("__")):
-            self._check_target(args[0], (args[1:], kwargs))
+            draws = self.draws_differ and name in _RANDOM
+            self._check_target(args[0], (args[1:], kwargs, self.anywhere if draws else None))
             if name == "__setitem__" and _is_mask(args[1]) and not isinstance(args[2], Tensor):
                 mask = args[1]
                 args[0].masked_fill_(mask.reshape(mask.shape + (1,) * (args[0].dim() - mask.dim())), args[2])
@@ -146,12 +149,23 @@ class _PlainLog:
         return x.clamp(min=torch.finfo(x.dtype).tiny).log().masked_fill(x == 0, -torch.inf)
 
 
+class _PlainDirichlet:
+    apply = staticmethod(torch._sample_dirichlet)
+
+
 @contextmanager
-def _plain_logarithm() -> Iterator[None]:
-    """Pyro's `safe_log` is an old-style autograd function, which vmap rejects and no mode can intercept."""
-    original = pyro.ops.special._SafeLog
-    pyro.ops.special._SafeLog = _PlainLog
+def _plain_functions(randomness: str) -> Iterator[None]:
+    """Pyro's `safe_log` and torch's Dirichlet sampler are old-style autograd functions.
+
+    vmap rejects those, and no mode can intercept them. Only predictions swap the sampler, as they need no gradient.
+    """
+    special: Any = pyro.ops.special
+    dirichlet: Any = torch.distributions.dirichlet
+    originals = special._SafeLog, dirichlet._Dirichlet
+    special._SafeLog = _PlainLog
+    if randomness == "different":
+        dirichlet._Dirichlet = _PlainDirichlet
     try:
         yield
     finally:
-        pyro.ops.special._SafeLog = original
+        special._SafeLog, dirichlet._Dirichlet = originals

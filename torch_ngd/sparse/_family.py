@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.errors import NonFiniteError
 from .._core.integration.batching import Batcher
-from .._core.integration.potential import as_scalar, derivative
+from .._core.integration.potential import as_scalar, derivative, tensor_of
 from .._core.switches import unvalidated
 from .._sparse_algebra.ldl import Array
 from ._variables import Selection
@@ -97,7 +97,7 @@ class Family:
     def _shaped(self, output: Any) -> Tensor:
         if not self.is_residual:
             return as_scalar(output, f"function of {self.name}").reshape(1)
-        return torch.as_tensor(output).reshape(-1)
+        return tensor_of(output).reshape(-1)
 
     def _one(self, *inputs: Tensor) -> Tensor:
         return self._shaped(self.function(*inputs))
@@ -142,7 +142,9 @@ class Family:
     def jacobians(self, means: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """The residuals (output, factor) and their Jacobians (coordinate, output, factor), in one pass."""
         copies = means[:, None].expand(-1, self.outputs, -1)
-        outputs, slopes = self._pull_back(copies, rows, lambda r: torch.eye(self.outputs).to(r)[:, None].expand_as(r))
+        outputs, slopes = self._pull_back(
+            copies, rows, lambda r: torch.eye(self.outputs, device="cpu").to(r)[:, None].expand_as(r)
+        )
         return outputs[0].T, slopes
 
     def hessians(self, points: Tensor, rows: slice, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,6 +17,7 @@ from .._core.control.record import Callback
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError
+from .._core.integration.potential import check_autograd, tensor_of
 from .._core.options import Options, check_count, check_positive
 from .._core.seeding import resolve_seed
 from .._report.result import Record
@@ -41,7 +42,7 @@ class FactorGraph:
         """Add n variables of d numbers each, with starting values `init` of shape (n, d)."""
         if not isinstance(name, str) or name in self._variables:
             raise ValueError(f"name must be a string that the graph does not have yet, not {name!r}.")
-        init = torch.as_tensor(init).detach().clone()
+        init = tensor_of(init).detach().clone()
         if init.dim() != 2 or not init.numel() or not init.is_floating_point():
             raise ValueError(
                 f"init of {name!r} must be floating-point and of shape (n, d), not {init.dtype} of shape "
@@ -83,6 +84,7 @@ class FactorGraph:
     def _add(
         self, function: Any, variables: Sequence[Any], data: Sequence[Any], name: str | None, is_residual: bool
     ) -> None:
+        check_autograd()
         if not callable(function):
             raise TypeError(f"The first argument must be the factor's function, not {type(function).__name__}.")
         label = f"family {len(self._families)} ({name or getattr(function, '__name__', 'unnamed')!r})"
@@ -127,6 +129,7 @@ class FactorGraph:
             **options: as for `torch_ngd.NGD`, except `stochastic` and the canonical parameterization.
         """
         settings, watch = Options.parse(options), loop.Watch(progress, max_steps, max_seconds, callback)
+        check_autograd()
         check_positive("init_scale", init_scale)
         check_count("max_fill", max_fill)
         if settings.stochastic or settings.parameterization == "canonical":

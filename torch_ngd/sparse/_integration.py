@@ -65,8 +65,8 @@ class Integrator:
         self.linearisable = family.is_residual and self.options.curvature != "value"
         self.reduction = Reduction(family.size)
         # Where to look, in marginal sds, for a dependence that the reduction denies.
-        signs = torch.randn(family.size, 1, 1, generator=generator(0), dtype=torch.float64).sign()
-        spread = torch.linspace(2.5, 3.5, family.size, dtype=torch.float64)[:, None, None]
+        signs = torch.randn(family.size, 1, 1, generator=generator(0), dtype=torch.float64, device="cpu").sign()
+        spread = torch.linspace(2.5, 3.5, family.size, dtype=torch.float64, device="cpu")[:, None, None]
         self._lookouts = torch.cat([signs * spread, -signs * spread], 1)
         if self.options.curvature == "gradient":
             rows = slice(0, 256)

@@ -158,7 +158,7 @@ class Gaussian:
 
     def noise(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         shape = (count, self.precision.dim)
-        return torch.randn(shape, generator=generator, dtype=self.loc.dtype).to(self.loc.device)
+        return torch.randn(shape, generator=generator, dtype=self.loc.dtype, device="cpu").to(self.loc.device)
 
     def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         """Random points, in chunks that bound memory."""

@@ -9,6 +9,9 @@ from ..algebra.update import Proposal
 from .trial import SHORT_MOVE, Trial
 
 LOWEST_FLOOR = 1e-10
+# After a failure, no eigenvalue of the precision may fall below this share of itself. Otherwise a Gaussian that has
+# stepped onto a logistic plateau spreads over it.
+CAUTIOUS_FLOOR = 0.1
 # A step overshot if the slope at its end points back by this share of the slope at its start.
 OVERSHOOT = 0.3
 # A step of more sds than this is still travelling, and may be on an exponential wall.
@@ -60,4 +63,4 @@ class Pace:
             shrink = min(SHRINK_LEAST, max(SHRINK_MOST, 0.5 * trial.start_slope / (trial.start_slope - trial.change)))
         near = trial is not None and trial.move < NEAR_MOVE
         damping = 0.5 * self.damping if failures >= 2 or near else self.damping
-        return Pace(damping, 1.0, self.floor, shrink * proposal.fall)
+        return Pace(damping, 1.0, max(self.floor, CAUTIOUS_FLOOR), shrink * proposal.fall)

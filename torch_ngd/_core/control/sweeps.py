@@ -105,7 +105,11 @@ def _scale_moves(objective: Objective, iterate: Iterate, scales: Tensor) -> tupl
     """For each scale, how far downhill its slope changes sign, and its curvature there. Zero if it never does."""
     gaussian = iterate.gaussian
     downhill = -iterate.moments.gradient.sign() * scales
-    lengths = 2 * LEAST_MOVE * torch.linspace(0, math.asinh(0.5 * MOST_MOVE / LEAST_MOVE), MOVES).to(downhill).sinh()
+    lengths = (
+        2
+        * LEAST_MOVE
+        * torch.linspace(0, math.asinh(0.5 * MOST_MOVE / LEAST_MOVE), MOVES, device="cpu").to(downhill).sinh()
+    )
     # A draw, not the mean: a scale must answer to the spread of the unknowns below it.
     draw = gaussian.at(gaussian.noise(1, generator(0)))
     slopes = objective.gradients(draw + lengths[:, None] * downhill) * downhill

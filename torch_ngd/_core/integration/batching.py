@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import traceback
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -33,20 +35,25 @@ class Batcher:
         self.subject = subject
         self.announce = True
         self.vectorised = True
-        self._way = 0
+        self._way, self._tried = 0, False
 
     def run(self, ways: Sequence[Callable[[], Any]], loop: Callable[[], Any]) -> Any:
         if not self.vectorised:
             return loop()
         for number in range(self._way, len(ways)):
             try:
-                results = ways[number]()
+                with ExitStack() as stack:
+                    if not self._tried:
+                        # A way that is about to be abandoned should not complain of its speed.
+                        stack.enter_context(warnings.catch_warnings())
+                        warnings.filterwarnings("ignore", "There is a performance drop")
+                    results = ways[number]()
             except Exception as error:
                 if isinstance(error, torch.linalg.LinAlgError) or is_out_of_memory(error):
                     raise
                 advice = _advice(error)
             else:
-                self._way = number
+                self._way, self._tried = number, True
                 return results
         # An error that is the function's own recurs in the loop, and surfaces there as itself.
         results = loop()

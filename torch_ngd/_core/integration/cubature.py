@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, wraps
+from typing import ParamSpec
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from torch import Tensor
 
 from ..options import Options
 
+_P = ParamSpec("_P")
 MAX_GRID_POINTS = 600_000
 MAX_VALUE_DIM = 80
 # Points are quadrupled while a rule makes fewer elements than this, and so costs mostly overhead; then doubled.
@@ -88,10 +91,22 @@ class BlockRule:
                 yield torch.cat(points, 1), parts[0][1] / len(self.signs)
 
 
+def _on_cpu(make: Callable[_P, Rule]) -> Callable[_P, Rule]:
+    """Rules are made on the CPU whatever the default device, so that a seed gives the same points everywhere."""
+
+    @wraps(make)
+    def made(*args: _P.args, **kwargs: _P.kwargs) -> Rule:
+        with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+            return make(*args, **kwargs)
+
+    return made
+
+
 def _symmetric(half: Tensor) -> Rule:
     return Rule(torch.cat([half, -half]), half.new_full((2 * len(half),), 0.5 / len(half)))
 
 
+@_on_cpu
 def quasi_monte_carlo(dim: int, count: int, seed: int) -> Rule:
     """Scrambled Sobol points, antithetic and rescaled to unit covariance. Degree 3."""
     pairs = (count + 1) // 2
@@ -109,11 +124,13 @@ def quasi_monte_carlo(dim: int, count: int, seed: int) -> Rule:
     return _symmetric(math.sqrt(pairs) * left @ right)
 
 
+@_on_cpu
 def spherical(dim: int) -> Rule:
     """The 2D points at ±√D on the axes. Degree 3."""
     return _symmetric(math.sqrt(dim) * torch.eye(dim, dtype=torch.float64))
 
 
+@_on_cpu
 def simplex(dim: int) -> Rule:
     """Mysovskikh's D² + 3D + 3 points: the centre, and a simplex's vertices and edges, mirrored. Degree 5."""
     centred = torch.eye(dim + 1, dtype=torch.float64) - 1 / (dim + 1)
@@ -128,6 +145,7 @@ def simplex(dim: int) -> Rule:
 
 
 @lru_cache(maxsize=16)
+@_on_cpu
 def gauss_hermite(dim: int, nodes: int) -> Rule:
     """The product grid of `nodes` points on each axis. Degree 2·nodes − 1."""
     if nodes**dim > MAX_GRID_POINTS:

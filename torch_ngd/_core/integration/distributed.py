@@ -33,6 +33,7 @@ class Ranks:
             )
         self.group, self.device = group, device
         self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank = 0 if group is None else dist.get_rank(group)
 
     def sum(self, tensor: Tensor) -> Tensor:
         if self.group is not None:

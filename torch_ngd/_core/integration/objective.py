@@ -22,8 +22,6 @@ from .potential import Potential
 
 # The φ above which to look for a better centre, and the share by which that must be better.
 ARBITRARY_START, CHOSEN_START = (1e3, 0.5), (1e8, 1e3)
-# Up to this φ, a scale that is far too small is the likelier cause, and the sweeps mend that.
-WRONG_SCALE = 1e12
 CHEAP_ELEMENTS = 2**19
 REDRAWS = 64
 REDRAW_RADII = (0.5, 2.0, 8.0, 32.0, 128.0)
@@ -122,7 +120,8 @@ class PotentialObjective(Objective):
     def centres(self, loc: Tensor, value: float) -> list[Tensor]:
         # A start that the user chose may select a mode, so it takes far more to abandon it.
         enormous, margin = ARBITRARY_START if self.potential.arbitrary_start else CHOSEN_START
-        if value < (enormous if self.scales is None else WRONG_SCALE):
+        central = value < math.inf and self.scales is not None and not loc[~self.scales].any()
+        if value < enormous or central:
             return [loc]
         # A huge φ usually comes from a coefficient that is too large for its predictor, so look inwards.
         centres = loc.new_tensor([1, 0.1, 1e-2, 1e-4, 1e-6, 1e-9, 0])[:, None] * loc

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -25,11 +25,16 @@ ALL_TENSORS = 2**24
 TAPE_WAIT = 32
 
 
+def tensor_of(value: Any) -> Tensor:
+    """Unlike `torch.as_tensor`, this moves nothing to the default device."""
+    return value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
+
+
 def as_scalar(value: Any, source: str) -> Tensor:
     """Check that the user's function returned one number."""
     if not isinstance(value, Tensor):
         try:
-            value = torch.as_tensor(value, dtype=torch.float64)
+            value = torch.as_tensor(value, dtype=torch.float64, device="cpu")
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"The {source} must return a scalar, not {type(value).__name__}.") from None
     if value.numel() != 1:
@@ -40,15 +45,15 @@ def as_scalar(value: Any, source: str) -> Tensor:
     return value.reshape(()) if value.dim() else value
 
 
-def _sizes(node: Any) -> list[int]:
-    """The sizes of the tensors that an autograd node stands for."""
+def _shapes(node: Any) -> list[list[int]]:
+    """The shapes of the tensors that an autograd node stands for."""
     if hasattr(node, "_input_metadata"):
-        return [math.prod(output.shape) for output in node._input_metadata]
+        return [list(output.shape) for output in node._input_metadata]
     # Before torch 2.5, only what the node saved for its backward pass tells.
     saved = [getattr(node, name) for name in dir(node) if name.startswith("_saved_")]
     shapes = [item for item in saved if isinstance(item, tuple) and item and all(type(n) is int for n in item)]
-    sizes = [math.prod(shape) for shape in shapes if max(shape) < 2**48]
-    return sizes + [item.numel() for item in saved if isinstance(item, Tensor) and item.requires_grad]
+    tensors = [item.shape for item in saved if isinstance(item, Tensor)]
+    return [list(shape) for shape in (*shapes, *tensors) if max(shape, default=0) < 2**48]
 
 
 class Footprint:
@@ -57,13 +62,16 @@ class Footprint:
     def __init__(self, value: Tensor) -> None:
         self.largest = self.total = 1
         self.leaves: list[Tensor] = []
+        self.shapes: list[list[int]] = []
         pending: list[Any] = [value.grad_fn] if value.grad_fn is not None else []
         seen = set(pending)
         while pending:
             node = pending.pop()
             if hasattr(node, "variable"):
                 self.leaves.append(node.variable)
-            for size in _sizes(node):
+            for shape in _shapes(node):
+                size = math.prod(shape)
+                self.shapes.append(shape)
                 self.largest, self.total = max(self.largest, size), self.total + size
             for parent, _ in node.next_functions:
                 if parent is not None and parent not in seen:
@@ -185,22 +193,22 @@ class Potential:
             return run(points)
         return tuple(gathered((dict(enumerate(run(chunk))) for chunk in points.split(size)), len(points)).values())
 
-    def map(self, function: Callable[[Tensor], Any], points: Tensor, randomness: str = "same") -> Any:
+    def map(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
         """Apply a function that runs the user's code on one point, and returns a tensor or a dict of them."""
         points = points.to(self.dtype)
 
         def repeatable(point: Tensor) -> Any:
             # Every point gets the same dropout mask, and the same batch if the user's code draws one.
-            with seeded(self.seed) if randomness == "same" else nullcontext():
+            with seeded(self.seed):
                 return function(point)
 
-        ways = [partial(way, repeatable, points, randomness) for way in self.ways()]
+        ways = [partial(way, repeatable, points) for way in self.ways()]
         with self.context():
             return self.batcher.run(ways, lambda: stacked([repeatable(point) for point in points]))
 
     def ways(self) -> list[Callable[..., Any]]:
         """The ways to vectorise a function over points, cheapest first."""
-        return [lambda function, points, randomness: torch.vmap(function, randomness=randomness)(points)]
+        return [lambda function, points: torch.vmap(function, randomness="same")(points)]
 
     def context(self) -> Any:
         """What surrounds each batch of calls to the user's code."""

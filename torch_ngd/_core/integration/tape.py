@@ -17,6 +17,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from . import shortcuts
+
 # Calls whose Python bindings take the kernel's own arguments, and cost a third of what the general route does.
 _DIRECT = {
     "mul.Tensor", "div.Tensor", "add.Tensor", "sub.Tensor", "neg.default", "exp.default", "log.default",
@@ -34,6 +36,8 @@ class Tapes:
     def __init__(self, eps: float) -> None:
         """`eps` is the rounding unit of the functions' own arithmetic."""
         self._eps = eps
+        # Freeing one large block teaches glibc to keep freed memory, which it otherwise faults in again at each run.
+        torch.empty(2**25 - 2**21, dtype=torch.uint8, device="cpu")
         self._runs: Counter[Any] = Counter()
         self._unchecked: dict[Any, Function | None] = {}
         self._trusted: dict[Any, Function] = {}
@@ -182,22 +186,13 @@ def _kernel(op: Any) -> _Kernel:
     )
 
 
-def _lean(function: Callable[..., Tensor], shape: torch.Size, *args: Any, **kwargs: Any) -> Tensor:
-    """An elementwise call, done once for all that is only broadcast, and on operands that share one layout.
-
-    Distributions expand their parameters first, and so take the logarithm of one scale for each row.
-    """
-    operands = list(args)
-    for place, item in enumerate(args):
-        if isinstance(item, Tensor) and not item.is_contiguous():
-            sizes = [size if stride else 1 for size, stride in zip(item.shape, item.stride(), strict=True)]
-            operands[place] = item.as_strided(sizes, item.stride()).contiguous()
-    return function(*operands, **kwargs).expand(shape)
-
-
-def _tidy(function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
-    """The same layout for a call whose result will be written to, and so must be whole."""
-    return function(*(item.contiguous() if isinstance(item, Tensor) else item for item in args), **kwargs)
+def _is_long_index(item: Any) -> bool:
+    return (
+        isinstance(item, _View)
+        and item.tensor.dtype == torch.long
+        and item.tensor.dim() == 1
+        and len(item.tensor) > 100
+    )
 
 
 class _Writer:
@@ -244,13 +239,18 @@ class _Writer:
         return f"{target} = {text}", reads, set(makes), kernel.writes or not call.outputs
 
     def _cheapest(self, kernel: _Kernel, call: _Call) -> Callable[..., Any]:
-        result = call.result
+        result, aten = call.result, torch.ops.aten
+        if call.op is aten.index.Tensor or (call.op is aten.index_put.default and call.args[3:] == [True]):
+            *skipped, rows = call.args[1]
+            if not any(skipped) and _is_long_index(rows) and rows.memory not in self.varying:
+                places = rows.tensor % call.args[0].tensor.shape[len(skipped)]
+                return partial(shortcuts.gathered if kernel.indexes else shortcuts.scattered, len(skipped), places)
         if not isinstance(result, _View) or kernel.writes or result.tensor.numel() < LARGE:
             return kernel.function
         if result.memory in self.written:
-            return partial(_tidy, kernel.function) if kernel.elementwise else kernel.function
+            return partial(shortcuts.tidy, kernel.function) if kernel.elementwise else kernel.function
         if kernel.elementwise:
-            return partial(_lean, kernel.function, result.tensor.shape)
+            return partial(shortcuts.lean, kernel.function, result.tensor.shape)
         return Tensor.reshape if kernel.reshapes else kernel.function  # The layout may differ from the recorded one.
 
     def _text(self, item: Any, reads: set[str]) -> str:

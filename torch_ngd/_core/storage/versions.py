@@ -31,7 +31,7 @@ def opened(packed: Any, kind: str) -> Packed:
 def _from_version_1(packed: Packed, kind: str) -> Packed:
     if kind == "result":
         history = [tuple(_record(step + 1, loss, math.nan).values()) for step, loss in enumerate(packed["losses"])]
-        return {**packed, "history": history, "refined": None}
+        return {**packed, "history": history, "refined": None, "plates": {}}
     options = packed["options"]
     # Version 1 could not tell its default tolerance from a chosen one.
     packed = {
@@ -39,7 +39,7 @@ def _from_version_1(packed: Packed, kind: str) -> Packed:
         "options": {**options, "tolerance": None if options["tolerance"] == 0.01 else options["tolerance"]},
     }
     if kind == "optimizer":
-        return {**packed, "state": _nested(packed["state"])}
+        return {**packed, "state": _nested(packed["state"]), "usual_shapes": None}
     guides = {index: {**guide, "state": _nested(guide["state"])} for index, guide in packed["guides"].items()}
     return {**packed, "guides": guides}
 
