@@ -27,6 +27,10 @@ def with_marginals(graph):
     return result, result.mean("pose"), result.covariance("pose")
 
 
+def refined_marginals(graph):
+    return graph.fit(False).refine(progress=False).covariance("pose")
+
+
 def main():
     describe_machine()
     with tempfile.TemporaryDirectory() as cache:
@@ -34,14 +38,26 @@ def main():
         row(*(in_new_process("factor_graphs", "first_call", env={"NUMBA_CACHE_DIR": cache}) for _ in range(2)))
     first_call()
 
-    heading("Means and all marginals", ["graph", "converged", "steps", "seconds", "GTSAM's seconds", "ratio"])
+    heading(
+        "Means and all marginals",
+        ["graph", "converged", "steps", "seconds", "GTSAM's seconds", "ratio", "ratio, refined"],
+    )
     plaza, solved = graphs.Plaza.load(), {}
     for name, problem in (("Plaza1", plaza), ("w10000", graphs.PoseGraph.load())):
         graph, peer = problem.graph(), problem.gtsam_graph()
         seconds, (result, *ours) = median_time(lambda graph=graph: with_marginals(graph))
         peer_seconds, theirs = median_time(lambda peer=peer: graphs.solve_with_gtsam(*peer))
-        solved[name] = ours, theirs
-        row(name, result.converged, result.steps, seconds, peer_seconds, seconds / peer_seconds)
+        refined_seconds, refined = median_time(lambda graph=graph: refined_marginals(graph))
+        solved[name], solved[f"{name}, refined"] = (ours, theirs), ((ours[0], refined), theirs)
+        row(
+            name,
+            result.converged,
+            result.steps,
+            seconds,
+            peer_seconds,
+            seconds / peer_seconds,
+            refined_seconds / peer_seconds,
+        )
 
     heading("Our marginal sd over GTSAM's: 5%, median, 95%", ["graph", "x", "y", "heading"])
     for name, (ours, theirs) in solved.items():

@@ -4,11 +4,9 @@ import argparse
 import math
 import statistics
 import warnings
-from functools import partial
 from unittest import mock
 
 import torch
-from pyro.infer.autoguide import init_to_median
 
 from torch_ngd.pyro import fit
 
@@ -34,13 +32,13 @@ RULES = {
 }
 
 
-def costs(problems, seeds, **options):
+def costs(problems, seeds):
     """The geometric mean and the most of the batches of points that a fit takes, and the fits that fail."""
     batches, failures = [], 0
     for (dtype, model, args), seed in ((problem, seed) for problem in problems for seed in range(seeds)):
         torch.set_default_dtype(dtype)
         try:
-            result = fit(model, args, seed=seed, progress=False, max_steps=200, **options)
+            result = fit(model, args, seed=seed, progress=False, max_steps=200)
         except ValueError:
             failures += 1
             continue
@@ -64,14 +62,15 @@ def main():
         )
         for name in names
     ]
-    columns = ["without", "batches", "most", "failures", "batches, chosen start", "most", "failures"]
-    heading("With Pyro's default start, and with one that counts as chosen and so gets no sweeps", columns)
+    columns = ["without", "batches", "most", "failures", "batches, scales unknown", "most", "failures"]
+    heading("As in Pyro; and as in the other front ends, which do not know the scales", columns)
     for rule, constants in RULES.items():
         patches = [mock.patch(f"torch_ngd._core.{name}", value) for name, value in constants.items()]
         for patch in patches:
             patch.start()
-        chosen = partial(init_to_median)
-        row(rule, *costs(problems, options.seeds), *costs(problems, options.seeds, init_loc_fn=chosen))
+        swept = costs(problems, options.seeds)
+        mock.patch("torch_ngd.pyro._sites.Layout.scales", lambda *_: None).start()
+        row(rule, *swept, *costs(problems, options.seeds))
         mock.patch.stopall()
 
 

@@ -25,8 +25,8 @@ from ._core.integration.objective import DenseObjective
 from ._core.integration.potential import check_autograd
 from ._core.options import Options, check_count, check_positive
 from ._core.seeding import derive, generator
+from ._core.storage.former_modules import register_former_modules
 from ._core.storage.optimizers import SavedOptimizer
-from ._core.storage.pickles import register_former_modules
 from ._short_batches import batch_weight
 
 register_former_modules()

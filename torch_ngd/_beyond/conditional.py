@@ -261,9 +261,9 @@ class Carried(Conditional):
 
 
 def _spread(ratios: Tensor) -> tuple[Tensor, Tensor]:
-    """The middle of each row, and a robust sd."""
-    low, middle, high = ratios.sort(1).values[:, [ratios.shape[1] * sixths // 6 for sixths in (1, 3, 5)]].T[..., None]
-    return middle, 0.5 * (high - low)
+    """The middle of each row, and a robust sd of its upper half. Draws that fall far short do no harm."""
+    middle, high = ratios.sort(1).values[:, [ratios.shape[1] * sixths // 6 for sixths in (3, 5)]].T[..., None]
+    return middle, high - middle
 
 
 def _log_mean_exp(ratios: Tensor) -> Tensor:

@@ -128,6 +128,7 @@ def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) ->
         root = (ROUGH_WIDENING if conditional.needs_chains else WIDENING) * torch.linalg.cholesky(
             trust * spread + (1 - trust) * root @ root.T
         )
+        root = root / root.norm(dim=1, keepdim=True).clamp(max=1)  # No narrower than the profiles, for their tails.
         size = min(4 * size, 512, 2 ** math.ceil(math.log2(max(FIRST_ROUND, 1.3 * (wanted - found.effective)))))
     return Nest(nodes, found.log_cells, problem or f"only {found.effective:.0f} of {len(nodes)} nodes were effective")
 

@@ -153,10 +153,10 @@ class Refiner:
     def _linearise(self, linearise: Callable[[Gaussian], Gaussian]) -> None:
         advice = (
             "Not reliable as a joint posterior, which is curved: the marginals are those of the problem linearised "
-            "at the mean, as in other least-squares solvers, and draws will cut its corners."
+            "at its mode, as in other least-squares solvers, and draws will cut its corners."
         )
         gaussian, diagnosis = linearise(self.latest.gaussian), Diagnosis(False, advice, evidence="linear response")
-        self._did("took the Gauss–Newton covariance at the mean", gaussian=gaussian, diagnosis=diagnosis)
+        self._did("took the Gauss–Newton covariance", gaussian=gaussian, diagnosis=diagnosis)
         if len(gaussian.loc) <= MAX_SAMPLED_GRAPH:
             sampled = self._chains(self.latest, Whitened(self.potential, gaussian))
             self.latest = sampled if sampled.diagnosis.reliable else self.latest

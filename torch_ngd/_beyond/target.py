@@ -39,7 +39,7 @@ class Target:
     draw_starts: Callable[[int], Tensor] | None = None
     """That many draws from the prior, or fewer."""
     linearise: Callable[[Gaussian], Gaussian] | None = None
-    """The Gaussian of a least-squares problem that is linearised at the given one's mean."""
+    """Gives a Gaussian the covariance of the least-squares problem, linearised at the mode near it."""
     scale_odds: Tensor | None = None
     """A factor on the evidence that each unknown is a scale, from what the front end knows; 0 rules it out."""
 

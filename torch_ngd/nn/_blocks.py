@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from . import _layers
 
@@ -35,7 +36,7 @@ class Side:
         blocks, width, _ = self.average.shape
         if not rows.is_floating_point():
             return torch.bincount(rows, minlength=blocks).to(self.average).view(-1, 1, 1)
-        rows = nn.functional.pad(rows.to(self.average), (0, blocks * width - self.size))
+        rows = pad(rows.to(self.average), (0, blocks * width - self.size))
         parts = rows.view(-1, blocks, width).transpose(0, 1)
         return parts.mT @ parts
 
@@ -49,16 +50,17 @@ class Side:
         return replace(self, values=(values - ridge).clamp(min=0).flatten().to(ridge), vectors=vectors.to(ridge))
 
     def turn(self, matrix: Tensor, back: bool) -> Tensor:
-        """Take the matrix's first dimension to the eigenbasis or back, and return the transpose of that."""
+        """Take the matrix's first dimension to the eigenbasis or back."""
         blocks, width, _ = self.vectors.shape
         if width == 1:
-            return matrix.T
+            return matrix
         if blocks == 1:
-            return matrix.T @ (self.vectors[0].T if back else self.vectors[0])
+            return (self.vectors[0] if back else self.vectors[0].T) @ matrix
         if len(matrix) < blocks * width:
-            matrix = nn.functional.pad(matrix, (0, 0, 0, blocks * width - len(matrix)))
+            spare = blocks * width - len(matrix)  # Padding keeps the layout, since a transposing copy is slow.
+            matrix = pad(matrix, (0, 0, 0, spare)) if matrix.stride(1) == 1 else pad(matrix.T, (0, spare)).T
         turned = ((self.vectors if back else self.vectors.mT) @ matrix.unflatten(0, (blocks, width))).flatten(0, 1)
-        return (turned[: self.size] if back else turned).T
+        return turned[: self.size] if back else turned
 
 
 @dataclass(frozen=True)
@@ -67,13 +69,14 @@ class Curvature:
 
     sides: tuple[Side, ...]
     """The rows' and the columns' factors; or one diagonal side over all the elements."""
-    updates: int = 0
+    updates: float = 0
+    """The usual batches' worth of examples that have been measured."""
 
-    def blended(self, moments: Sequence[Tensor], rate: float) -> Curvature:
-        rate = max(rate, 2 / (self.updates + 2))
+    def blended(self, moments: Sequence[Tensor], rate: float, weight: float) -> Curvature:
+        rate = min(1.0, max(rate, 2 * weight / (self.updates + 2 * weight)))
         pairs = zip(self.sides, moments, strict=True)
         return Curvature(
-            tuple(replace(side, average=side.average.lerp(new, rate)) for side, new in pairs), self.updates + 1
+            tuple(replace(side, average=side.average.lerp(new, rate)) for side, new in pairs), self.updates + weight
         )
 
     def refreshed(self) -> Curvature:
@@ -82,7 +85,7 @@ class Curvature:
     def turn(self, matrix: Tensor, back: bool = False) -> Tensor:
         if len(self.sides) == 1:
             return matrix
-        return self.sides[1].turn(self.sides[0].turn(matrix, back), back)
+        return self.sides[0].turn(self.sides[1].turn(matrix.T, back).T, back)
 
     def eigenvalues(self) -> Tensor:
         return self.sides[0].values[:, None] * (self.sides[1].values if len(self.sides) == 2 else 1)

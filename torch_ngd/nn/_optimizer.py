@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
+import random
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,20 +24,19 @@ from . import _posterior
 from ._batch import Batch, Closure, check_layers
 from ._blocks import Block, Curvature
 
-
-def X(n, d):
-    return float(os.environ.get(n, d))
-
-
-RATE = X("RATE", 0.1)
+RATE = 0.1
 # Without a rate or a scheduler from the user, the rate falls as 1/t after this many steps.
 STEADY_STEPS = 200
 # The weights' noise rises from zero over this many steps, so that the mean finds the data first.
-WARM_STEPS = int(X("WARM", 400))
+WARM_STEPS = 400
 # After the first steps, one in so many measures the Fisher matrix, and one in so many diagonalises it again.
 EAGER_STEPS, MEASURE_EVERY, REFRESH_EVERY = 20, 4, 10
+# Small batches are measured more often, so that a step measures this many examples on average.
+MEASURED_ROWS = 30
+# The share of the running Fisher matrix that one measurement replaces follows the rate, up to this.
+MOST_BLEND = 0.2
 # A full step may promise to lower an example's loss by this many times one plus that loss.
-PROMISE = X("PROM", 3.0)
+PROMISE = 3.0
 # The learned prior's scale moves by at most this factor at a time.
 PRIOR_STRIDE = 1.2
 
@@ -65,7 +64,7 @@ class KroneckerNGD(SavedOptimizer):
         params: parameters or groups of them, by default the network's. They may include others, such as a noise scale.
         learn_prior: learn each group's `prior_scale`, by maximising the ELBO.
         max_factor: split wider factors into blocks of this size; 1 makes them diagonal. By default from the
-            network's size, between 64 and 1,024.
+            network's size, between 48 and 1,024.
         process_group: a `torch.distributed` group whose ranks each pass their own batches.
         seed: fixes the draws, dropout's included. By default it is read from torch's global generator.
     """
@@ -122,7 +121,9 @@ class KroneckerNGD(SavedOptimizer):
             for param in self._params():
                 param.copy_(ranks.first(param))
         eager = clock.steps < EAGER_STEPS or clock.must_measure
-        measures = eager or derive(self._seed, clock.steps) // 7 % MEASURE_EVERY == 0
+        measures = eager or random.Random(derive(self._seed, clock.steps)).random() < max(
+            1 / MEASURE_EVERY, MEASURED_ROWS / clock.usual_rows
+        )
         with ranks.together():
             blocks, means, sums, slopes = self._run(closure, measures, ranks)
         with _posterior.exact(blocks):
@@ -244,8 +245,9 @@ class KroneckerNGD(SavedOptimizer):
     ) -> None:
         """P ← (1 − ρ)P + ρE[∇²φ], then μ ← μ − ρP⁻¹E[∇φ]. Nothing is written until all is known to be finite."""
         clock, scales = self._clock, self._prior_scales()
-        usual = clock.usual_rows + (rows - clock.usual_rows) / min(clock.steps + 1, 200)
-        rates = self._rates(min(2.0, rows / usual))  # A short batch counts for less, so all examples count alike.
+        usual = clock.usual_rows + (rows - clock.usual_rows) / min(clock.steps + 1, STEADY_STEPS)
+        weight = min(2.0, rows / usual)  # A short batch counts for less, so that all examples count alike.
+        rates = self._rates(weight)
         refreshes = eager or clock.steps % REFRESH_EVERY == REFRESH_EVERY - 1
         if not math.isfinite(float(sum(part.sum() for each in sums.moments for part in each))):
             raise NonFiniteError(_NOT_FINITE)
@@ -255,7 +257,7 @@ class KroneckerNGD(SavedOptimizer):
             curvature, scale = block.curvature, scales[block.group]
             if sums.moments and (pairs := float(sums.moments[number][-1])):
                 moments = [part / count for part, count in zip(sums.moments[number][:-1], (rows, pairs), strict=False)]
-                curvature = curvature.blended(moments, min(X("BM", 0.2), X("BK", 2) * rates[block.group]))
+                curvature = curvature.blended(moments, min(MOST_BLEND, 2 * rates[block.group]), weight)
             curvatures.append(curvature.refreshed() if refreshes else curvature)
             if not curvature.updates:
                 unmeasured |= bool(gradient.any())
@@ -264,10 +266,10 @@ class KroneckerNGD(SavedOptimizer):
             slope = curvatures[-1].turn(gradient.mul_(self._size / rows).add_(mean, alpha=scale**-2))
             natural = slope * block.variances(curvatures[-1], self._size, scale)
             steps.append(natural)
-            promise = promise + (slope * natural).sum()
+            promise = promise + slope.flatten() @ natural.flatten()
         if not math.isfinite(promised := float(promise) / self._size):
             raise NonFiniteError(_NOT_FINITE)
-        share = min(1.0, (PROMISE * (1 + abs(loss)) / max(promised, 1e-30)) ** X("POW", 1))
+        share = min(1.0, (PROMISE * (1 + abs(loss)) / max(promised, 1e-30)))
         moved = [
             None
             if step is None

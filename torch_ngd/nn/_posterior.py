@@ -15,7 +15,7 @@ from ._blocks import Block, Curvature
 
 # Turning a weight into the eigenbasis costs as many operations as its factors are wide. They are split into blocks,
 # so that all the weights times that width stay near the first number, within the other two.
-TURNING_WORK, NARROWEST, WIDEST = 30_000_000, 64, 1024
+TURNING_WORK, NARROWEST, WIDEST = 30_000_000, 48, 1024
 
 
 def partition(

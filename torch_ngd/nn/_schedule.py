@@ -1,18 +1,20 @@
-"""`fit`'s schedule: a steady rate until the ELBO levels off, and then a cosine decay to rest."""
+"""`fit`'s schedule: a steady rate until the ELBO levels off, and then one that averages the batches."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
 
-from ._optimizer import WARM_STEPS, X
+from ._optimizer import RATE, WARM_STEPS
 
 # The ELBO is compared between windows of at least this many steps, and at least one pass over the data.
 WINDOW = 100
 # It has levelled off when a window gains less than this many nats an example, plus this share of the loss.
-LEVEL_NATS, LEVEL_SHARE = X("LN", 0.01), X("LS", 0.02)
-# The decay lasts at least this many steps and passes, and half as long as all before it.
-DECAY_STEPS, DECAY_PASSES = int(X("DEC", 500)), 4
+LEVEL_NATS, LEVEL_SHARE = 0.01, 0.02
+# The rate first falls to this share of itself, slowly enough for directions that the factors misjudge.
+COOLING_STEPS, COOL = 400, 0.25
+# The averaging then lasts at least this many steps and passes. It ends with a pass, which cancels most of its own noise.
+DECAY_STEPS, DECAY_PASSES = 300, 10
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Schedule:
         if self.decay is None and step - self.window >= WARM_STEPS and len(self.losses) > 1:
             self.levelled = self.losses[-2] - loss < LEVEL_NATS + LEVEL_SHARE * abs(loss)
             if self.levelled:
-                length = max(DECAY_STEPS, DECAY_PASSES * self.period, step // 2)
+                length = COOLING_STEPS + max(DECAY_STEPS, DECAY_PASSES * self.period)
                 self.decay = range(step, min(self.max_steps, step + self.window * math.ceil(length / self.window)))
 
     def share(self, step: int) -> float | None:
@@ -45,6 +47,10 @@ class Schedule:
             self.decay = range(step, self.max_steps)
         if self.decay is None:
             return 1.0
-        return (
-            math.cos(0.5 * math.pi * (step - self.decay.start) / len(self.decay)) ** 2 if step in self.decay else None
-        )
+        if step not in self.decay:
+            return None
+        cooling = min(COOLING_STEPS, len(self.decay) // 2)
+        if (since := step - self.decay.start) < cooling:
+            return 1 - (1 - COOL) * since / cooling
+        # The rate 2/k averages the steps with linear weights, and so forgets where it began.
+        return 1 / (1 / COOL + 0.5 * RATE * (since - cooling))

@@ -37,8 +37,11 @@ class Replay(Messenger):
         if msg["type"] != "sample":
             return
         if site_is_subsample(msg):
-            if msg["value"] is None:
-                fn.subsample_size = None  # Predict for all the rows.
+            if msg["value"] is None and fn.subsample_size is not None and fn.subsample_size < fn.size:
+                raise ValueError(
+                    f"The plate {name!r} is subsampled, so the predictions would be for random rows. Pass arguments "
+                    "that switch its subsample_size off, or that choose the rows with subsample=."
+                )
         elif name in self.latents and not msg["is_observed"]:
             msg["value"] = self.latents[name]
             if msg["value"].shape != (shape := tuple(fn.batch_shape) + tuple(fn.event_shape)):

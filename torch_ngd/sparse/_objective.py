@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
 from .._core.control.properness import improper_message
+from .._core.control.state import State
+from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError
 from .._core.integration.objective import Objective
 from .._core.options import Options
@@ -19,6 +21,8 @@ from . import _blocks
 from ._family import Family
 from ._integration import TIERS, Block, Integrator
 from ._variables import Variables, coordinate_name
+
+MODE_STEPS = 50
 
 
 def _graph_pattern(size: int, families: Sequence[Family], max_fill: int) -> Pattern:
@@ -103,12 +107,17 @@ class GraphObjective(Objective):
         return None
 
     def linearised(self, gaussian: Gaussian) -> Gaussian:
-        """The same mean, with Gauss–Newton's curvature for the residuals and the expected one for other factors."""
-        entries, loc = np.zeros(len(self.pattern)), to_numpy(gaussian.loc)
+        """The same mean, with the residuals' Gauss–Newton curvature at the mode, and other factors' expected one.
+
+        The mean will not do for that: where headings are uncertain, it lies inside the arcs, and shortens each lever.
+        """
+        entries, loc, state = np.zeros(len(self.pattern)), to_numpy(gaussian.loc), State(gaussian)
+        while self.seeks_mode(state.level) and state.steps < MODE_STEPS:
+            state = step(self, state, Options())
         assert isinstance(gaussian.precision, SparsePrecision)
         for integrator in self.integrators:
             if integrator.linearisable:
-                parts = integrator.at_mode(loc, self._scale)
+                parts = integrator.at_mode(to_numpy(state.gaussian.loc), self._scale)
             else:
                 parts = integrator.under_marginals(loc, gaussian.precision.covariances, self._tiers[-1])
             for rows, (_, _, blocks) in parts:

@@ -17,6 +17,8 @@ SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
 LOOK_UP_STEPS = 32
 # That start raises the scales to this far above the largest, in their unconstrained units, and has this sd.
 RAISE, FRESH_SD = 1.0, 0.1
+# A scale above this has more likely run off than found its place. The sweeps raise it again if need be.
+HIGHEST = 10.0
 
 
 def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink: bool, may_move: bool) -> Iterate:
@@ -41,5 +43,5 @@ def is_time_to_look_up(objective: Objective, steps: int, distance: float) -> boo
 def with_raised_scales(objective: Objective, gaussian: Gaussian) -> Gaussian:
     """A scale shrinks to its place in a few steps, but climbs out of a funnel only by many."""
     assert objective.scales is not None
-    loc = gaussian.loc.masked_fill(objective.scales, float(gaussian.loc[objective.scales].max()) + RAISE)
+    loc = gaussian.loc.masked_fill(objective.scales, min(float(gaussian.loc[objective.scales].max()), HIGHEST) + RAISE)
     return Gaussian(loc, gaussian.precision.uncorrelated(torch.full_like(loc, FRESH_SD)))

@@ -39,7 +39,7 @@ class Objective(ABC):
     evaluations = 0
     """The points evaluated so far."""
     scales: Tensor | None = None
-    """Flags the unknowns that may be scales, where the front end knows them and is free to choose the start."""
+    """Flags the unknowns that may be scales, where the front end knows them."""
 
     @abstractmethod
     def moments(self, gaussian: Gaussian, level: int) -> Moments: ...
@@ -99,7 +99,7 @@ class PotentialObjective(Objective):
     def __init__(self, potential: Potential) -> None:
         self.potential = potential
         self.eps = torch.finfo(potential.dtype).eps
-        self.scales = potential.bounded if potential.arbitrary_start else None
+        self.scales = potential.bounded
 
     def name(self, index: int) -> str:
         return self.potential.name(index)

@@ -33,7 +33,7 @@ class _FlatState:
 
 
 def register_former_modules() -> None:
-    core = __name__.removesuffix(".storage.pickles")
+    core = __name__.removesuffix(".storage.former_modules")
     state = ModuleType(f"{core}.state")
     vars(state).update(State=_FlatState, Pace=Pace, Average=Average)
     for name, module in {"state": state, "dense": dense, "gaussian": gaussian, "tracking": tracking}.items():
