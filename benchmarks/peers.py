@@ -17,6 +17,7 @@ from .common import timed
 RATES = (0.1, 0.01, 1.0)
 FINAL_DECAY = 0.003
 DRAWS = 8000
+LENGTHS = (250, 500, 1000, 2000, 4000)
 Accurate = Callable[[dict], bool]
 
 
@@ -135,19 +136,19 @@ def numpyro_svi(model, args, accurate: Accurate, steps: int) -> tuple[float, flo
     return best + setup + compiling, best
 
 
-def numpyro_nuts(model, args, accurate: Accurate) -> tuple[float, float]:
+def numpyro_nuts(model, args, accurate: Accurate, dense: bool = True) -> tuple[float, float]:
     """One chain of the shortest sufficient length: the first run, and a second one that is already compiled."""
     import jax
     from numpyro.infer import NUTS
     from numpyro.infer.util import initialize_model
 
-    for length in (250, 500, 1000, 2000):
+    for length in LENGTHS:
         jax.clear_caches()
 
         def prepare(length=length):
             start, potential, constrain, _ = initialize_model(jax.random.key(0), model, model_args=args)
-            # A dense mass matrix is what these correlated posteriors call for.
-            kernel = NUTS(potential_fn=potential, dense_mass=True)
+            # A dense mass matrix is what small, correlated posteriors call for. Hierarchies are faster without.
+            kernel = NUTS(potential_fn=potential, dense_mass=dense)
             state = kernel.init(jax.random.key(1), length, start.z, (), {})
 
             def sample(state):
@@ -159,5 +160,36 @@ def numpyro_nuts(model, args, accurate: Accurate) -> tuple[float, float]:
         compiling, (chain, state) = timed(prepare)
         seconds, draws = timed(lambda chain=chain, state=state: jax.block_until_ready(chain(state)))
         if accurate({name: np.asarray(values) for name, values in draws.items()}):
+            return compiling + seconds, seconds
+    return math.inf, math.inf
+
+
+def nutpie(model, args, accurate: Accurate) -> tuple[float, float]:
+    """The same for nutpie's sampler, on NumPyro's density as JAX compiles it."""
+    import jax
+    import nutpie
+    from jax.flatten_util import ravel_pytree
+    from numpyro.infer.util import initialize_model
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def prepare():
+        start, potential, constrain, _ = initialize_model(jax.random.key(0), model, model_args=args)
+        flat, unravel = ravel_pytree(start.z)
+        density = jax.jit(jax.value_and_grad(lambda x: -potential(unravel(x)))).lower(flat).compile()
+
+        def log_density(x):
+            value, gradient = density(x)
+            return float(value), np.asarray(gradient)
+
+        makers = (lambda: log_density), (lambda *_: lambda x: {"x": np.array(x)})
+        return from_pyfunc(len(flat), *makers, [np.dtype("float64")], [flat.shape], ["x"]), lambda x: constrain(
+            unravel(x)
+        )
+
+    jax.clear_caches()
+    compiling, (compiled, constrain) = timed(prepare)
+    for length in LENGTHS:
+        seconds, trace = timed(lambda n=length: nutpie.sample(compiled, draws=n, chains=1, seed=0, progress_bar=False))
+        if accurate(jax.vmap(constrain)(trace.posterior["x"].values[0])):
             return compiling + seconds, seconds
     return math.inf, math.inf

@@ -1,8 +1,10 @@
 """Time to accuracy on the reference posteriors, beside Pyro and NumPyro."""
 
 import argparse
+import json
 import math
 import statistics
+from pathlib import Path
 
 import torch
 
@@ -44,37 +46,13 @@ def measure(folder, name, steps, with_peers):
     return found | dict(zip(PEERS, times, strict=True))
 
 
-def draw(results, path):
-    import matplotlib.pyplot as plt
-
-    results = {name: found for name, found in results.items() if found["accurate"]}
-    figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
-    styles = {
-        "torch-ngd": "o",
-        "NUTS, compiled": "+",
-        "NUTS": "P",
-        "NumPyro SVI": "s",
-        "Pyro Laplace": "v",
-        "Pyro Adam": "^",
-    }
-    for method, marker in styles.items():
-        label = f"NumPyro {method}" if method.startswith("NUTS") else method
-        ax.plot([found[method] for found in results.values()], range(len(results)), marker, label=label)
-    ax.set_yticks(range(len(results)), [name.split("-")[1] for name in results])
-    ax.set(xscale="log", xlabel="seconds to reach the reference posterior (no mark: it never did)")
-    ax.invert_yaxis()
-    ax.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=110)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="the root of a posteriordb clone")
     parser.add_argument("--only", default="", help="run the posteriors whose names contain this")
     parser.add_argument("--steps", type=int, default=4000, help="Pyro's Adam steps; NumPyro gets ten times as many")
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--plot", help="write a picture to this path")
+    parser.add_argument("--times", help="write the times to this JSON file, for benchmarks.picture")
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     describe_machine()
@@ -89,8 +67,10 @@ def main():
     for peer in PEERS:
         ratios = [r[peer] / r["torch-ngd"] for r in results.values() if r["accurate"] and r[peer] < math.inf]
         row(peer, len(ratios), statistics.median(ratios) if ratios else None)
-    if options.plot:
-        draw(results, options.plot)
+    if options.times:
+        Path(options.times).write_text(
+            json.dumps({name: found for name, found in results.items() if found["accurate"]})
+        )
 
 
 if __name__ == "__main__":

@@ -10,10 +10,12 @@ import torch
 from pyro import poutine
 from pyro.infer import reparam
 
-from .families import DATA, FAMILIES, NO_DENSITY, chain
+from .families import DATA, NO_DENSITY, chain
+from .families import FAMILIES as ALL_FAMILIES
 from .helpers import errors, fit_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Singular sample")
+FAMILIES = {name: family for name, family in ALL_FAMILIES.items() if hasattr(dist, name)}
 TRUTH, ROWS = 0.3, 4
 NO_PLATE = dict.fromkeys(
     ["AVFMultivariateNormal", "OMTMultivariateNormal", "OneOneMatching", "OneTwoMatching", "SpanningTree", "LKJ",
@@ -70,7 +72,7 @@ def is_continuous(name):
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
-    PRIORS = [name for name in FAMILIES if hasattr(dist, name) and is_continuous(name)]
+    PRIORS = [name for name in FAMILIES if is_continuous(name)]
 
 
 @pytest.mark.parametrize("name", PRIORS)

@@ -21,7 +21,9 @@ def structure(kind, size, random):
         "arrow": lambda: (np.r_[everyone[1:], everyone], np.r_[everyone[:-1], np.full(size, size // 2)]),
         "groups": lambda: (np.r_[everyone, everyone], np.r_[everyone % (size // 60), np.full(size, size - 1)]),
         "random": lambda: random.integers(size, size=(2, 2 * size)),
-        "blocks": lambda: sp.kron(sp.random(size // 3, size // 3, 6 / size, rng=random), np.ones((3, 3))).nonzero(),
+        "blocks": lambda: sp.kron(
+            sp.random(size // 3, size // 3, 6 / size, random_state=random), np.ones((3, 3))
+        ).nonzero(),
     }[kind]()
     return np.asarray(rows), np.asarray(columns)
 

@@ -7,6 +7,7 @@ import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -109,7 +110,10 @@ def test_loo_matches_exact_refits():
     close(data.observed_data["y"].values, y, 0)
     worse = fit_model(linear_model, (x[:, :1], y)).to_arviz(seed=0)
     assert az.compare({"worse": worse, "right": data}).index[0] == "right"
-    assert getattr(az, "plot_ppc_dist", None) or az.plot_ppc(data, num_pp_samples=5)
+    plt.switch_backend("agg")
+    (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(fit_model(linear_model, (x, y)).to_arviz(30, 2))
+    assert plt.get_fignums()
+    plt.close("all")
 
 
 def test_arviz_keeps_awkward_names_and_leaves_out_masked_points():

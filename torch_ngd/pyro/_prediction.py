@@ -77,7 +77,7 @@ def _over_draws(
     batcher.announce = potential.batcher.vectorised
 
     def at(row: Tensor) -> Any:
-        return function({name: values[row.long()] for name, values in latents.items()})
+        return function({name: values.index_select(0, row[None])[0] for name, values in latents.items()})
 
     def chunk(rows: Tensor) -> Any:
         return batcher.run([lambda: assistant.map(at, rows, "different")], lambda: stacked([at(row) for row in rows]))

@@ -77,8 +77,11 @@ def swept(objective: Objective, given: Gaussian, level: int, options: Options) -
         moves, curvatures = _scale_moves(objective, iterate, scales)
         if float(moves.abs().max()) < LEAST_MOVE:
             break
-        moved = objective.evaluate(replace(iterate.gaussian, loc=iterate.gaussian.loc + moves), level)
-        if not (moved.moments.finite and moved.loss < iterate.loss):
+        # The moves come from one draw, and may overshoot.
+        tries = (replace(iterate.gaussian, loc=iterate.gaussian.loc + share * moves) for share in (1, 0.5))
+        landings = (objective.evaluate(gaussian, level) for gaussian in tries)
+        moved = next((end for end in landings if end.moments.finite and end.loss < iterate.loss), None)
+        if moved is None:
             break
         iterate = moved
     precision = iterate.gaussian.precision
