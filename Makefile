@@ -2,13 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint tutorials bench-setup
+.PHONY: demo test test-versions test-oldest test-newest lint tutorials bench-setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2
+
+# The files left out need tools that the library does not.
+LIBRARY_TESTS := --ignore tests/test_docs.py --ignore tests/test_package.py
+test-versions: test-oldest test-newest
+
+test-oldest: PINS := -r requirements-oldest.txt
+test-oldest test-newest: test-%:
+	test -x $(VENV)-$*/bin/python || $(PYTHON) -m venv $(VENV)-$*
+	$(VENV)-$*/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager $(PINS) -e ".[all]" pytest pytest-xdist
+	$(VENV)-$*/bin/python -m pytest -n 2 $(LIBRARY_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Factor graphs beside GTSAM, and their growth with size. Building a graph is timed for neither."""
 
+import sys
 import tempfile
 
 import torch
@@ -20,6 +21,14 @@ def growth(unknowns):
     graph, before = graphs.pendulum(unknowns)[0], peak_gigabytes()
     seconds, result = median_time(lambda: graph.fit(False), 5 if unknowns < 10**6 else 1)
     return result.converged, result.steps, seconds / result.steps, peak_gigabytes() - before, peak_gigabytes()
+
+
+def ordering(with_metis):
+    if not with_metis:
+        sys.modules["pymetis"] = None
+    first_call()
+    graph = graphs.PoseGraph.load().graph()
+    return timed(lambda: with_marginals(graph))[0]
 
 
 def with_marginals(graph):
@@ -58,6 +67,9 @@ def main():
             seconds / peer_seconds,
             refined_seconds / peer_seconds,
         )
+
+    heading("Seconds for w10000", ["with pymetis", "without"])
+    row(*(in_new_process("factor_graphs", "ordering", flag) for flag in (True, False)))
 
     heading("Our marginal sd over GTSAM's: 5%, median, 95%", ["graph", "x", "y", "heading"])
     for name, (ours, theirs) in solved.items():

@@ -8,7 +8,8 @@ import matplotlib.pyplot as plt
 
 STYLES = {
     "torch-ngd": "C0o", "torch-ngd, refined": "C0o", "NUTS": "C2P", "NUTS, compiled": "C1+", "NumPyro SVI": "C3s",
-    "NumPyro SVI, compiled": "C3x", "Pyro Laplace": "C4v", "Pyro Adam": "C5^", "nutpie": "C6D", "nutpie, compiled": "C62",
+    "NumPyro SVI, compiled": "C3x", "Pyro Laplace": "C4v", "Pyro Adam": "C5^", "nutpie": "C6D",
+    "nutpie, compiled": "C62",
 }  # fmt: skip
 TITLES = "Near-Gaussian posteriors: fit()", "Hierarchies, as written: fit().refine(). The peers get them non-centred"
 

@@ -42,6 +42,8 @@ CLOSURES = {
 
 @pytest.mark.parametrize("kind", CLOSURES)
 def test_the_posterior_is_right(kind):
+    if kind == "vector" and torch.__version__ < "2.5":
+        pytest.skip("torch 2.4 hides torch.autograd.backward from function modes")
     assert trained(CLOSURES[kind]) < 1e-6
 
 

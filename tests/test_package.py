@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 SAVED = sorted(ROOT.glob("tests/saved/v*"))
 
 
-def test_the_wheel_fits_a_model_outside_the_checkout(tmp_path):
+def test_the_wheel_fits_refines_and_predicts_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "torch_ngd", source / "torch_ngd", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
@@ -38,7 +38,7 @@ def test_the_wheel_fits_a_model_outside_the_checkout(tmp_path):
     program = "import torch_ngd; print(torch_ngd.__file__); import demo"
     environment = {**os.environ, "PYTHONPATH": str(site)}
     output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True)
-    assert output.startswith(str(site)) and "Reliable" in output
+    assert output.startswith(str(site)) and all(word in output for word in ("Refined", "Reliable", "Predicted"))
 
 
 @pytest.mark.parametrize(
@@ -71,6 +71,25 @@ def test_saved_results_of_every_format_still_open(folder, kind):
     for name, columns in fresh.summary().items():
         close(loaded.summary()[name]["mean"], columns["mean"], 0.02)
         close(loaded.summary()[name]["sd"], columns["sd"], 0.02)
+
+
+@pytest.mark.parametrize("folder", SAVED[1:], ids=lambda folder: folder.name)
+def test_saved_refinements_and_networks_of_every_format_still_open(folder):
+    for kind in make.REFINED:
+        loaded = torch_ngd.load(folder / f"{kind}.pt")
+        assert loaded.diagnose().reliable and loaded.diagnose().evidence == kind
+        close(loaded.summary()["x"]["sd"][0], make.FUNNEL_SD, 0.08)
+    net = torch.nn.Linear(1, 1)
+    outputs = torch_ngd.load(folder / "network.pt").attach(net).predict(torch.ones(1, 1))["output"]
+    close(outputs.mean(), 2.0, 0.1)
+
+
+def test_an_optimizer_that_version_1_pickled_whole_still_steps():
+    optimizer = torch.load(ROOT / "tests/saved/v1/whole_optimizer.pt", weights_only=False)
+    (x,) = optimizer.param_groups[0]["params"]
+    for _ in range(20):
+        optimizer.step(lambda: make.potential(x))
+    close(x, make.FITS["potential"]().loc, 0.02)
 
 
 @pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)

@@ -16,7 +16,8 @@ from ._core.errors import (
 from ._fit import fit
 from ._load import load
 from ._optimizer import NGD
-from ._report.result import FitResult, Result
+from ._report.flat import FitResult
+from ._report.result import Result
 from ._report.summary import Summary
 
 __version__ = "0.1.0"

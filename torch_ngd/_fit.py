@@ -22,7 +22,8 @@ from ._core.integration.potential import Footprint, Potential, as_scalar, check_
 from ._core.options import Options
 from ._core.seeding import derive, resolve_seed, seeded
 from ._core.switches import unvalidated
-from ._report.result import FitResult, Record
+from ._report.flat import FitResult
+from ._report.record import Record
 
 
 def fit(

@@ -7,7 +7,8 @@ import os
 from typing import Any
 
 from ._core import storage
-from ._report.result import FitResult, Result
+from ._report.flat import FitResult
+from ._report.result import Result
 
 _MODULES = {"pyro": (".pyro", "PyroResult"), "graph": (".sparse", "GraphResult"), "network": (".nn", "NetworkResult")}
 

@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import torch
 
 import torch_ngd
+import torch_ngd.nn
 from torch_ngd._core.storage import VERSION
 from torch_ngd.pyro import AutoPrecisionNormal
 from torch_ngd.sparse import FactorGraph
@@ -38,6 +39,13 @@ FITS = {
     "pyro_sparse": lambda: fit_model(pyro.poutine.block(model, hide=["product"]), sparse=True),
     "graph": lambda: graph().fit(False, seed=0),
 }
+FUNNEL_SD = 0.8
+# What to nest over, by the evidence that the refined result then has.
+REFINED = {"nesting": [0], "chains": []}
+
+
+def funnel(x):
+    return 0.5 * (x[0] / FUNNEL_SD) ** 2 + 0.5 * x[1] ** 2 * (-x[0]).exp() + 0.5 * x[0]
 
 
 def main():
@@ -46,6 +54,11 @@ def main():
     folder.mkdir()
     for kind, action in FITS.items():
         action().save(folder / f"{kind}.pt")
+    for kind, over in REFINED.items():
+        fit(funnel, torch.zeros(2)).refine(progress=False, over=over).save(folder / f"{kind}.pt")
+    inputs = torch.linspace(-1, 1, 50)[:, None]
+    network = torch_ngd.nn.fit(torch.nn.Linear(1, 1), [(inputs, 2 * inputs)], lambda y: dist.Normal(y, 0.1), 1.0, False)
+    network.save(folder / "network.pt")
     x = torch.zeros(2, requires_grad=True)
     optimizer = torch_ngd.NGD([x])
     for _ in range(4):

@@ -144,7 +144,8 @@ class Refiner:
         gaussian = self.latest.gaussian
         pool = Pool(gaussian, self.potential.values, affordable(IMPORTANCE_DRAWS, len(gaussian.loc)), self.seed)
         reliable = pool.effective > max(ENOUGH_DRAWS, verdict.EFFECTIVE_SHARE * pool.count)
-        advice = f"{'Reliable' if reliable else 'Not reliable'}: importance sampling has {pool.effective:,.0f} effective draws"
+        word = "Reliable" if reliable else "Not reliable"
+        advice = f"{word}: importance sampling has {pool.effective:,.0f} effective draws"
         advice += "." if reliable else ". Write the potential in torch, so that chains can use its gradient."
         diagnosis = Diagnosis(reliable, advice, effective_draws=pool.effective, evidence="importance sampling")
         points = pool.resampled(affordable(STORED_DRAWS, len(gaussian.loc)), generator(self.seed, 7))

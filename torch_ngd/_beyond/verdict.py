@@ -203,4 +203,5 @@ def like_modes(target: Target, modes: list[Mode]) -> str:
         f"{share:.0%}"
         for share in torch.tensor([-mode.loss for mode in modes], dtype=torch.float64, device="cpu").softmax(0).tolist()
     )
-    return f"the posterior has {len(modes)} modes of like mass (about {shares}), which differ most in {differing(target, modes)}"
+    name = differing(target, modes)
+    return f"the posterior has {len(modes)} modes of like mass (about {shares}), which differ most in {name}"

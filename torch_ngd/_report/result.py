@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, astuple, dataclass, replace
+from dataclasses import asdict, astuple, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
@@ -17,21 +16,19 @@ from tqdm import tqdm
 
 from .._beyond.diagnosis import Diagnosis
 from .._beyond.importance import affordable, resample
-from .._beyond.posterior import Posterior
-from .._beyond.refinement import Refinement, Refiner
+from .._beyond.refinement import Refiner
 from .._beyond.target import Target
 from .._beyond.verdict import judge
 from .._core import storage
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
-from .._core.algebra.start import dense_start
-from .._core.control.loop import Run
 from .._core.control.record import StepRecord
 from .._core.errors import ConvergenceWarning, warn
 from .._core.options import check_count
 from .._core.seeding import derive, generator, resolve_seed
 from .._core.storage.plain import plain
 from . import export
+from .record import Record
 from .summary import Statistics, Summary, check_quantiles, mixture_statistics, monotone_statistics
 
 # `save` keeps a verdict with a result of up to this many unknowns. Beyond that, only one that was asked for.
@@ -44,40 +41,6 @@ Self = TypeVar("Self", bound="Result")
 def join(chunks: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
     parts = list(chunks)
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-
-
-@dataclass(frozen=True)
-class Record:
-    """What a result knows without the model."""
-
-    gaussian: Gaussian
-    history: list[StepRecord]
-    problem: str | None
-    seed: int
-    dtype: torch.dtype
-    diagnosis: Diagnosis | None = None
-    actions: tuple[str, ...] = ()
-    """What refinement did. Empty for a plain fit."""
-    posterior: Posterior | None = None
-    """What refinement put in the Gaussian's place, if anything."""
-
-    @property
-    def spent(self) -> int:
-        return sum(record.evaluations for record in self.history)
-
-    @classmethod
-    def of(cls, run: Run, seed: int, dtype: torch.dtype) -> Record:
-        return cls(run.state.gaussian, run.history, run.problem, seed, dtype)
-
-    @classmethod
-    def unpack(cls, packed: dict[str, Any], template: Gaussian) -> Record:
-        dtype, verdict = getattr(torch, packed["dtype"]), packed["diagnosis"]
-        gaussian = storage.unpack_gaussian(packed["gaussian"], template)
-        history = [StepRecord(*fields) for fields in packed["history"]]
-        refined = packed["refined"] or {"actions": (), "posterior": None}
-        posterior = refined["posterior"] and Posterior.unpack(refined["posterior"], gaussian.loc)
-        verdict = verdict and Diagnosis(**verdict)
-        return cls(gaussian, history, packed["problem"], packed["seed"], dtype, verdict, refined["actions"], posterior)
 
 
 class Result(ABC):
@@ -184,7 +147,7 @@ class Result(ABC):
                 found = refiner.interrupted()
         if found.warns:
             warn(found.diagnosis.advice, ConvergenceWarning)
-        return self._with(_refined(record, found))
+        return self._with(record.refined(found))
 
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """The mean, sd and quantiles of each parameter, and the verdict. It prints as a table."""
@@ -380,45 +343,3 @@ def _unpickled(kind: type[Result], packed: dict[str, Any], connection: Any) -> R
 def _advance(bar: tqdm, stage: str) -> None:
     bar.set_postfix_str(stage, refresh=False)
     bar.update()
-
-
-def _refined(record: Record, found: Refinement) -> Record:
-    later = [] if found.run is None else found.run.history
-    history = [*record.history, *(replace(each, step=len(record.history) + n + 1) for n, each in enumerate(later))]
-    problem = None if later or found.diagnosis.reliable else record.problem
-    return Record(
-        found.gaussian, history, problem, record.seed, record.dtype, found.diagnosis, found.actions, found.posterior
-    )
-
-
-class FitResult(Result):
-    """The result of `torch_ngd.fit`. Summaries call the vector of unknowns "x"."""
-
-    _kind = "potential"
-
-    @property
-    def precision(self) -> Tensor:
-        assert isinstance(self._gaussian.precision, DensePrecision)
-        return self._gaussian.precision.dense_precision().to(self._record.dtype)
-
-    @property
-    def covariance(self) -> Tensor:
-        assert isinstance(self._gaussian.precision, DensePrecision)
-        return self._gaussian.precision.dense_covariance().to(self._record.dtype)
-
-    def sample(self, count: int = 1000, importance: bool = False, *, seed: int | None = None) -> Tensor:
-        """Draws of shape (count, D). `importance` corrects them by Pareto-smoothed resampling."""
-        return super().sample(count, importance, seed=seed)["x"]
-
-    def _split(self, points: Tensor) -> dict[str, Tensor]:
-        return {"x": points}
-
-    def _places(self, item: Any) -> list[int]:
-        dim = len(self._record.gaussian.loc)
-        if not hasattr(item, "__index__") or not -dim <= item < dim:
-            raise ValueError(f"over must hold indices of the {dim} unknowns, not {item!r}.")
-        return [operator.index(item) % dim]
-
-    @classmethod
-    def _unpack(cls, packed: dict[str, Any]) -> FitResult:
-        return cls(Record.unpack(packed, dense_start(packed["gaussian"]["loc"], 1.0)), None)

@@ -114,7 +114,8 @@ class Summary(Mapping[str, Statistics]):
         head, *body = ([escape(cell) for cell in row] for row in self._rows())
         lines = [f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in body]
         verdict = "<br>".join(map(escape, self.verdict.splitlines()))
-        return f"<table><thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{''.join(lines)}</tbody></table><p>{verdict}</p>"
+        header = f"<thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead>"
+        return f"<table>{header}<tbody>{''.join(lines)}</tbody></table><p>{verdict}</p>"
 
     def _rows(self) -> list[list[str]]:
         total = sum(columns["mean"].numel() for columns in self.values())

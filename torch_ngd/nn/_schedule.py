@@ -13,7 +13,7 @@ WINDOW = 100
 LEVEL_NATS, LEVEL_SHARE = 0.01, 0.02
 # The rate first falls to this share of itself, slowly enough for directions that the factors misjudge.
 COOLING_STEPS, COOL = 400, 0.25
-# The averaging then lasts at least this many steps and passes. It ends with a pass, which cancels most of its own noise.
+# The averaging then lasts at least this many steps and passes. It ends with a pass, which cancels most of its noise.
 DECAY_STEPS, DECAY_PASSES = 300, 10
 
 

@@ -19,7 +19,7 @@ from .._core.integration.distributed import Ranks
 from .._core.options import Options
 from .._core.seeding import resolve_seed, seeded
 from .._core.switches import EXCLUSIVE
-from .._report.result import Record
+from .._report.record import Record
 from ._engine import Engine
 from ._execution import Program, checked_program
 from ._guide import AutoPrecisionNormal

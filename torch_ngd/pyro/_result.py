@@ -20,7 +20,8 @@ from .._core.integration.objective import Objective
 from .._core.options import Options, check_count
 from .._core.seeding import generator, seeded, seeded_or_global
 from .._report.export import Groups
-from .._report.result import Record, Result, join
+from .._report.record import Record
+from .._report.result import Result, join
 from .._report.summary import Statistics, sample_statistics
 from . import _parameters, _prediction
 from ._checks import unknown_latents
@@ -234,7 +235,8 @@ class PyroResult(Result):
         groups["posterior_predictive"] = {name: predicted[name] for name in observed if name in predicted}
         if potential.density.plate_nesting is not None:
             warn(
-                "Log likelihoods are left out, since the model's discrete sites are summed out. Write it with MixtureSameFamily.",
+                "Log likelihoods are left out, since the model's discrete sites are summed out. "
+                "Write it with MixtureSameFamily.",
                 UserWarning,
             )
             return groups, plates

@@ -20,7 +20,7 @@ from .._core.errors import ImproperPosteriorError
 from .._core.integration.potential import check_autograd, tensor_of
 from .._core.options import Options, check_count, check_positive
 from .._core.seeding import resolve_seed
-from .._report.result import Record
+from .._report.record import Record
 from .._sparse_algebra.pattern import MAX_FILL
 from .._sparse_algebra.precision import SparsePrecision
 from ._family import Family

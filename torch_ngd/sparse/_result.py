@@ -13,7 +13,8 @@ from torch import Tensor
 from .._beyond.target import Target
 from .._core.algebra.dense import check_dense_size
 from .._core.algebra.gaussian import Gaussian
-from .._report.result import Record, Result
+from .._report.record import Record
+from .._report.result import Result
 from .._sparse_algebra.precision import SparsePrecision
 from ._variables import Selection, Variables
 

@@ -1,0 +1,58 @@
+"""What a result knows without its model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from .._beyond.diagnosis import Diagnosis
+from .._beyond.posterior import Posterior
+from .._beyond.refinement import Refinement
+from .._core import storage
+from .._core.algebra.gaussian import Gaussian
+from .._core.control.loop import Run
+from .._core.control.record import StepRecord
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a result knows without the model."""
+
+    gaussian: Gaussian
+    history: list[StepRecord]
+    problem: str | None
+    seed: int
+    dtype: torch.dtype
+    diagnosis: Diagnosis | None = None
+    actions: tuple[str, ...] = ()
+    """What refinement did. Empty for a plain fit."""
+    posterior: Posterior | None = None
+    """What refinement put in the Gaussian's place, if anything."""
+
+    @property
+    def spent(self) -> int:
+        return sum(record.evaluations for record in self.history)
+
+    @classmethod
+    def of(cls, run: Run, seed: int, dtype: torch.dtype) -> Record:
+        return cls(run.state.gaussian, run.history, run.problem, seed, dtype)
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any], template: Gaussian) -> Record:
+        dtype, verdict = getattr(torch, packed["dtype"]), packed["diagnosis"]
+        gaussian = storage.unpack_gaussian(packed["gaussian"], template)
+        history = [StepRecord(*fields) for fields in packed["history"]]
+        refined = packed["refined"] or {"actions": (), "posterior": None}
+        posterior = refined["posterior"] and Posterior.unpack(refined["posterior"], gaussian.loc)
+        verdict = verdict and Diagnosis(**verdict)
+        return cls(gaussian, history, packed["problem"], packed["seed"], dtype, verdict, refined["actions"], posterior)
+
+    def refined(self, found: Refinement) -> Record:
+        later = [] if found.run is None else found.run.history
+        history = [*self.history, *(replace(each, step=len(self.history) + n + 1) for n, each in enumerate(later))]
+        problem = None if later or found.diagnosis.reliable else self.problem
+        return Record(
+            found.gaussian, history, problem, self.seed, self.dtype, found.diagnosis, found.actions, found.posterior
+        )
