@@ -87,6 +87,18 @@ def test_each_draw_gets_noise_of_its_own_without_a_loop(family):
     close(drawn.std(0) / exact.stddev, 1, 0.08)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_binomial_predictions_with_fixed_counts_differ_by_draw():
+    def model(size, y=None):
+        share = pyro.sample("share", dist.Beta(16.0, 24.0))
+        with pyro.plate("rows", len(size)):
+            pyro.sample("y", dist.Binomial(size, share), obs=y)
+
+    size, exact = torch.tensor([10.0, 50.0]), dist.BetaBinomial(20.0, 30.0, torch.tensor([10.0, 50.0]))
+    result = fit_model(model, (size[:1], torch.tensor([4.0])))
+    close(result.predict((size,), count=8000, seed=0)["y"].var(0) / exact.variance, 1, 0.08)
+
+
 def test_a_refined_result_predicts_and_other_groups_are_refused():
     better = fit_model(schools).refine(progress=False)
     theta = better.summary()["theta"]

@@ -93,6 +93,8 @@ class _Mend(TorchFunctionMode):
             return _untracked(args[0])
         if name == "new_tensor" and is_batched(args[0]):  # Older versions of torch cannot.
             args = (_functorch.get_unwrapped(args[0]), *args[1:])
+        if name == "binomial":  # vmap sizes the draws by the counts alone.
+            args = (torch.where(self.anywhere, args[0], args[0]), *args[1:])
         if name in _CONCRETE:
             return func(_agreed(args[0]))
         if name in _AUGMENTED or (name.endswith("_") and not name.endswith("__")):
