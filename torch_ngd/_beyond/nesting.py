@@ -23,6 +23,9 @@ DEPTH, MAX_WALK = 9.0, 16
 TEMPERING, WIDENING = 0.7, 1.1
 # Rough evidences may put the scales in the wrong place, so their nodes spread wider.
 ROUGH_WIDENING = 1.4
+# Where scales are correlated, their ridge runs further than any profile. A second try stretches those.
+RIDGE_STRETCH = 2.0
+_BEYOND = "the scales' posterior reaches beyond the nodes"
 FAILED_SHARE = 0.3
 GRID = 512
 FIRST_ROUND, MAX_ROUNDS = 32, 7
@@ -81,14 +84,33 @@ def _interpolate(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
 
 def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) -> Nest | None:
     """None if the conditional Gaussians fail."""
-    split, count = conditional.split, len(conditional.split.held)
     if (centre := conditional.centre()) is None:
         return None
-    walks, problem = _walk(conditional, centre, gaussian.precision.sd[split.held], tick)
+    walks, problem = _walk(conditional, centre, gaussian.precision.sd[conditional.split.held], tick)
     if not walks:
         return None
+    found = _fill(conditional, centre, walks, 1.0, problem, seed, tick)
+    if found is not None and found.problem == _BEYOND:
+        return _fill(conditional, centre, walks, RIDGE_STRETCH, problem, seed, tick) or found
+    return found
+
+
+def _fill(
+    conditional: Conditional,
+    centre: Node,
+    walks: list[list[Node]],
+    stretch: float,
+    problem: str | None,
+    seed: int,
+    tick: Tick,
+) -> Nest | None:
+    """Add rounds of nodes until enough are effective."""
+    count = len(walks)
     profiles = [
-        _Profile(torch.stack([node.scales[axis] for node in walk]), centre.loc.new_tensor([n.evidence for n in walk]))
+        _Profile(
+            centre.scales[axis].lerp(torch.stack([node.scales[axis] for node in walk]), stretch),
+            centre.loc.new_tensor([node.evidence for node in walk]),
+        )
         for axis, walk in enumerate(walks)
     ]
     known = [node for walk in walks for node in walk if node.entries is not None]
@@ -142,7 +164,7 @@ def _checked(found: Nest, scores: Tensor) -> Nest:
         if float(weights[~failed][neighbours].sum()) > 0.02:
             problem = problem or "at some likely scales, no Gaussian fits the other unknowns"
     if float(weights @ (scores.abs() > 3.3).any(1).to(weights)) > 0.02:
-        problem = problem or "the scales' posterior reaches beyond the nodes"
+        problem = problem or _BEYOND
     return Nest(found.nodes, found.log_cells, problem)
 
 

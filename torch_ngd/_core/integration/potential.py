@@ -79,6 +79,17 @@ class Footprint:
                     pending.append(parent)
 
         self.nodes = len(seen)
+        self._products = [node for node in seen if node.name().startswith(("Mv", "Mm", "Addm"))]
+
+    @property
+    def largest_matrix(self) -> int:
+        """The elements of the largest factor of a matrix product."""
+        names = "_saved_self", "_saved_mat", "_saved_mat1", "_saved_mat2"
+        factors = (getattr(node, name, None) for node in self._products for name in names)
+        try:
+            return max((factor.numel() for factor in factors if factor is not None), default=0)
+        except RuntimeError:  # The graph has been freed, or a factor written to.
+            return 0
 
     @property
     def chunk(self) -> int:
