@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 STYLES = {
     "torch-ngd": "C0o", "torch-ngd, refined": "C0o", "NUTS": "C2P", "NUTS, compiled": "C1+", "NumPyro SVI": "C3s",
     "NumPyro SVI, compiled": "C3x", "Pyro Laplace": "C4v", "Pyro Adam": "C5^", "nutpie": "C6D",
-    "nutpie, compiled": "C62",
+    "nutpie, compiled": "C6x",
 }  # fmt: skip
 TITLES = "Near-Gaussian posteriors: fit()", "Hierarchies, as written: fit().refine(). The peers get them non-centred"
 
@@ -31,7 +31,7 @@ def main():
         ax.set_title(title, fontsize=10)
         ax.invert_yaxis()
         ax.grid(axis="y", alpha=0.3)
-    axes[1].set(xscale="log", xlabel="seconds to reach the reference posterior (no mark: it never did)")
+    axes[1].set(xscale="log", xlabel="seconds to reach the reference posterior (no mark: not within its budget)")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(options.picture, dpi=110)
 
