@@ -91,7 +91,7 @@ class _Mend(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name == "__get__" and func.__self__.__name__ == "data" and is_batched(args[0]):
             return _untracked(args[0])
-        if name == "new_tensor" and is_batched(args[0]):  # Older versions of torch cannot.
+        if name in ("new", "new_tensor") and is_batched(args[0]):  # Older versions of torch cannot.
             args = (_functorch.get_unwrapped(args[0]), *args[1:])
         if name == "binomial":  # vmap sizes the draws by the counts alone.
             args = (torch.where(self.anywhere, args[0], args[0]), *args[1:])
