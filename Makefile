@@ -29,7 +29,9 @@ lint: $(VENV)/.dev
 tutorials: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace tutorials/*.ipynb
 
+# laplace-torch asks for torchvision but does not use it, and PyPI's build of that fails beside a CPU-only torch.
 bench-setup: $(VENV)/.bench
+	$(BIN)/python -m pip uninstall --quiet --yes torchvision
 
 # torch comes first and pinned, so that no other package chooses a build of it.
 $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: setup.cfg requirements-dev.txt

@@ -34,4 +34,5 @@ sharded = posterior(x[shard], y[shard], dist.group.WORLD)
 if dist.get_rank() == 0:
     print("means from all ranks:  ", sharded)
     print("means from one process:", posterior(x, y))
+dist.barrier()  # Without it, torch 2.4 can hang while it closes the group.
 dist.destroy_process_group()

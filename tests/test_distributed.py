@@ -78,6 +78,7 @@ def main(rank, folder):
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
     rows = slice(11) if rank == 0 else slice(11, None)
     torch.save(everything(rows, torch.distributed.group.WORLD, rank), f"{folder}/{rank}.pt")
+    torch.distributed.barrier()  # Without it, torch 2.4 can hang while it closes the group.
     torch.distributed.destroy_process_group()
 
 

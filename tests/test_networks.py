@@ -289,6 +289,7 @@ def on_a_rank(rank, folder):
     with pytest.raises((NonFiniteError, RuntimeError), match="nothing was changed"):
         KroneckerNGD(net, 400, process_group=group).step(lambda: (gaussian(net(x / rank)), y))
     torch.save((joined(result.means), joined(result.sds)), folder / f"{rank}.pt")
+    distributed.barrier()  # Without it, torch 2.4 can hang while it closes the group.
     distributed.destroy_process_group()
 
 

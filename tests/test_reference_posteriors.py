@@ -89,3 +89,10 @@ def test_other_kinds_of_model_reach_the_best_gaussian(build):
     assert max(errors(result.loc, result.covariance.diagonal().sqrt(), *exact)) < tolerance
     for seed, dtype in ((1, torch.float64), (2, torch.float32)):
         assert max(gaussian_errors(fit_model(build(dtype), seed=seed), result)) < tolerance
+
+
+def test_a_fit_does_not_stop_short_along_a_slow_direction():
+    model = zoo.horseshoe(torch.float64)
+    tight = fit_model(model, tolerance=0.004)
+    # Most of what remains is the cubature's own error, which is about 0.1 sd here.
+    assert max(max(gaussian_errors(fit_model(model, seed=seed), tight)) for seed in (3, 5, 6, 11)) < 0.2

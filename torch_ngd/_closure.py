@@ -119,7 +119,7 @@ class ClosurePotential(Potential):
         self.closure, self.seed, self.buffers = closure, seed, Buffers()
         with torch.enable_grad(), self.buffers.watching(), unvalidated():
             loss = self._total(run_backward=True)
-        footprint = Footprint(loss)
+        footprint = Footprint(loss, intact=False)
         if loss.requires_grad:
             self.measure(footprint)
         return loss.detach(), footprint

@@ -35,8 +35,8 @@ STORED_DRAWS, IMPORTANCE_DRAWS = 8000, 40_000
 NESTED_EXCESS, NESTED_DOUBT, CHECKED_NODES = 0.1, 0.08, 3
 # Within a node the scales are blurred by this share of their sd given all else, so that no two draws are equal.
 BLUR = 0.2
-# Chains at nodes must spread over this many effective nodes for each scale.
-VISITED_PER_SCALE = 8
+# Chains at nodes must spread over this many effective nodes for each scale, or over this share of all.
+VISITED_PER_SCALE, VISITED_SHARE = 8, 0.7
 # A least-squares problem with more unknowns than this is only linearised, and not sampled.
 MAX_SAMPLED_GRAPH = 600
 
@@ -196,7 +196,8 @@ class Refiner:
         sampled = self._chains(nested, space)
         assert isinstance(sampled.posterior, Draws)
         mixture.blurred(sampled.posterior.locs, generator(self.seed, 8))
-        if float(space.visits.sum() ** 2 / space.visits.square().sum()) < VISITED_PER_SCALE * len(places):
+        visited = float(space.visits.sum() ** 2 / space.visits.square().sum())
+        if visited < min(VISITED_PER_SCALE * len(places), VISITED_SHARE * found.effective):
             return _failed(sampled, "the chains put the scales where the nodes are few. Run NUTS", names)
         return sampled
 

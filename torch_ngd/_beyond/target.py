@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
 from .._core.algebra.gaussian import Gaussian
 from .._core.control import loop
-from .._core.control.record import StepRecord
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.integration.objective import DenseObjective, Objective
@@ -52,18 +52,16 @@ class Target:
         """The best Gaussian near a point, in the structure of `like`. None if that fit fails."""
         options = Options()
         if self.objective is None:
-            objective: Objective = DenseObjective(self.potential, [len(start)], options, 0, self.potential.work)
+            objective: Objective = DenseObjective(self.potential, [len(start)], options, 0)
         else:
             objective = self.objective()
         objective.scales = None
         narrow = like.precision.uncorrelated(like.precision.sd.clamp(max=1) * REFIT_SD)
         state = State(Gaussian(start, narrow), steps=1)  # Not at step 0, which may move the start.
-        history: list[StepRecord] = []
         try:
-            while len(history) < REFIT_STEPS and not (state.converged or state.problem):
-                state = step(objective, state, options)
-                assert state.record is not None
-                history.append(state.record)
+            run = loop.run(partial(step, objective, options=options), state, loop.Watch(), objective.name, REFIT_STEPS)
         except ValueError:
             return None
-        return loop.Run(state, history, None) if state.converged else None
+        if run.interrupted:
+            raise KeyboardInterrupt  # It is meant for the whole check or refinement.
+        return None if run.problem else run

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, astuple, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -24,6 +24,7 @@ from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.control.record import StepRecord
 from .._core.errors import ConvergenceWarning, warn
+from .._core.integration.batching import gathered
 from .._core.options import check_count
 from .._core.seeding import derive, generator, resolve_seed
 from .._core.storage.plain import plain
@@ -36,11 +37,6 @@ JUDGED_ON_SAVING = 50
 SUMMARY_DRAWS = 4000
 MAX_HELD = 20
 Self = TypeVar("Self", bound="Result")
-
-
-def join(chunks: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
-    parts = list(chunks)
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
 class Result(ABC):
@@ -294,7 +290,8 @@ class Result(ABC):
         return self._gaussian.draws(count, source)
 
     def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
-        return join(self._split(points.to(self._record.dtype)) for points in self._draw(count, importance, seed))
+        chunks = self._draw(count, importance, seed)
+        return gathered((self._split(points.to(self._record.dtype)) for points in chunks), count)
 
     def _statistics(self, levels: Tensor) -> dict[str, Statistics]:
         return self._marginals(dict.fromkeys(self._split(self._mean), lambda x: x), levels)

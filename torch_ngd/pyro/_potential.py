@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core.algebra.gaussian import Gaussian
 from .._core.integration.batching import gathered
 from .._core.integration.distributed import Ranks
-from .._core.integration.potential import ALL_TENSORS, Footprint, Potential, derivative
+from .._core.integration.potential import Footprint, Potential, derivative
 from .._core.seeding import derive, generator, seeded
 from . import _bounds, _checks, _survey
 from ._batches import Batches
@@ -60,10 +60,7 @@ class ModelPotential(Potential):
         super().measure(footprint)
         # Recording costs about a dozen runs of a small model, but little beside the chunks of a large one.
         self.tape_waits = 12 + footprint.nodes // 50, 1 + footprint.nodes // 250
-        self.tape_chunk = max(TAPED_TENSOR // footprint.largest, 16)
-        # Every chunk reads the whole of a data matrix, so a wide one needs many points to pay for that.
-        least = min(footprint.largest_matrix // (4 * footprint.largest), ALL_TENSORS // footprint.total)
-        self.chunk, self.tape_chunk = max(self.chunk, least), max(self.tape_chunk, least)
+        self.tape_chunk = footprint.chunk(TAPED_TENSOR, least=16)
 
     def move_to(self, step: int) -> None:
         """Select the batch, and the random numbers, of this step."""

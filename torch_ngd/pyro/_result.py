@@ -16,12 +16,13 @@ from .._beyond.scales import MAX_SCALES
 from .._beyond.target import Target
 from .._core.algebra.dense import DensePrecision
 from .._core.errors import ConvergenceWarning, warn
+from .._core.integration.batching import gathered
 from .._core.integration.objective import Objective
 from .._core.options import Options, check_count
 from .._core.seeding import generator, seeded, seeded_or_global
 from .._report.export import Groups
 from .._report.record import Record
-from .._report.result import Result, join
+from .._report.result import Result
 from .._report.summary import Statistics, sample_statistics
 from . import _parameters, _prediction
 from ._checks import unknown_latents
@@ -130,7 +131,7 @@ class PyroResult(Result):
             raise ValueError(f"sites holds {unknown}, but the result has {known}.")
         if self._kept and not importance and self._needs_model(names):
             return self._sample_kept(count, seed, names)
-        return join(self._decode(points, names) for points in self._draw(count, importance, seed))
+        return gathered((self._decode(points, names) for points in self._draw(count, importance, seed)), count)
 
     def predict(
         self,

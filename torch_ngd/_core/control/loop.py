@@ -16,6 +16,7 @@ from .state import State
 MAX_STEPS = 500
 # For minibatches and learned parameters, which advance by small steps.
 MAX_SLOW_STEPS = 10_000
+_INTERRUPTED = "it was interrupted. The result holds the last completed step"
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Run:
     state: State
     history: list[StepRecord]
     problem: str | None
+
+    @property
+    def interrupted(self) -> bool:
+        return self.problem == _INTERRUPTED
 
     def announced(self) -> Run:
         if self.problem is not None:
@@ -100,7 +105,7 @@ def run(
                 "max_steps; if that unknown only keeps growing, the posterior is improper and needs a prior"
             )
     except KeyboardInterrupt:
-        problem = "it was interrupted. The result holds the last completed step"
+        problem = _INTERRUPTED
         if state.record is not None and state.steps - first > len(history):
             history.append(state.record)
     finally:

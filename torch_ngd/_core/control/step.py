@@ -115,7 +115,8 @@ def _decide(objective: Objective, state: State, distance: float, options: Option
         return Decision(state, "continue", left)
 
     has_more = rung.level + 1 < len(objective.sizes) and options.line_search
-    settled = distance < stopping.closeness(objective, end, rung.level, options)
+    furthest = max(distance, stopping.distance_hidden(objective, end, rung.level))
+    settled = furthest < stopping.closeness(objective, end, rung.level, options)
     settled = settled or (stuck and end.residual < stopping.TOLERABLE)
     error = rung.error(objective, end, state.momentum.slowness, has_more)
     if not (settled or stuck or ladder.is_comparable(distance, error)):

@@ -15,6 +15,8 @@ TOLERABLE = 0.1
 ROUNDING = 1e-9
 # Rounding of this many nats in φ is what the cubature's error consists of, and more points hardly reduce it.
 COARSE_ROUNDING = 0.05
+# The most by which a direction is presumed to be slow before any step has shown it.
+PRESUMED_SLOWNESS = 16.0
 
 
 def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) -> float:
@@ -23,6 +25,16 @@ def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) ->
     remaining = move * min(1.0, end.residual / max(start.residual - end.residual, 1e-300))
     # Along a slow direction a residual r means an error of r·slowness, in a q too narrow by the root of that.
     return max(end.residual * math.sqrt(slowness), remaining)
+
+
+def distance_hidden(objective: Objective, end: Iterate, level: int) -> float:
+    """How far the optimum may be along a slow direction that the steps have yet to meet.
+
+    Only a target that is far from Gaussian has one: V's flattest curvature is about 1 − Var(ln p − ln q).
+    A small rule misses the tails, and may see only half of that variance.
+    """
+    misfit = 2 * end.moments.error**2 * objective.sizes[level]
+    return end.residual / math.sqrt(max(1 - misfit, 1 / PRESUMED_SLOWNESS))
 
 
 def closeness(objective: Objective, end: Iterate, level: int, options: Options) -> float:

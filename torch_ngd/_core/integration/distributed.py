@@ -85,6 +85,10 @@ class ShardedObjective(DenseObjective):
         super().__init__(potential, blocks, options, seed)
         self.ranks = ranks
 
+    @property
+    def work(self) -> int:
+        return 1  # The ranks' work differs, and they must agree.
+
     def estimate(self, gaussian: Gaussian, level: int) -> Estimate:
         with self.ranks.together():
             local, values = super().estimate(gaussian, level)
@@ -99,7 +103,7 @@ class ShardedObjective(DenseObjective):
         return self.ranks.sum(values)
 
     def is_cheap(self, level: int) -> bool:
-        return self.sizes[level] < FEW_POINTS  # The ranks' work differs, and they must agree.
+        return self.sizes[level] < FEW_POINTS
 
     def gradients(self, points: Tensor) -> Tensor:
         with self.ranks.together():
@@ -123,5 +127,5 @@ def dense_objective(
     potential: Potential, blocks: Sequence[int], options: Options, seed: int, ranks: Ranks
 ) -> DenseObjective:
     if ranks.group is None:
-        return DenseObjective(potential, blocks, options, seed, potential.work)
+        return DenseObjective(potential, blocks, options, seed)
     return ShardedObjective(potential, blocks, options, seed, ranks)

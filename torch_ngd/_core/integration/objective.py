@@ -153,14 +153,14 @@ class PotentialObjective(Objective):
 
 
 class DenseObjective(PotentialObjective):
-    def __init__(self, potential: Potential, blocks: Sequence[int], options: Options, seed: int, work: int = 1) -> None:
+    def __init__(self, potential: Potential, blocks: Sequence[int], options: Options, seed: int) -> None:
         super().__init__(potential)
         self.options, self.seed = options, seed
         self.scales = None if options.curvature == "value" else self.scales
         is_qmc = options.cubature in (None, "qmc")
         self._dims = list(blocks) if is_qmc and options.curvature != "value" else [sum(blocks)]
         dim = max(self._dims)
-        self._ladder = ladder(dim, options, work)
+        self._ladder = ladder(dim, options, self.work)
         if options.stochastic and is_qmc and options.points is None:
             # Fewer points than this have too light tails, which averaging over steps would not cure.
             self._ladder = [max(64, self._ladder[0]), *self._ladder[1:]]
@@ -170,6 +170,11 @@ class DenseObjective(PotentialObjective):
         self._draw = 0
         self._rule: tuple[tuple[int, int], Rule | BlockRule] | None = None
         self._last: Estimate | None = None
+
+    @property
+    def work(self) -> int:
+        """The cost of one point, which limits how many a rule may have."""
+        return self.potential.work
 
     def redraw(self, draw: int) -> None:
         self._draw = draw

@@ -21,6 +21,8 @@ from .tape import Function, Tapes
 # Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
 LARGEST_TENSOR = 2**19
 ALL_TENSORS = 2**24
+# Fewer points at once than this would starve matrix products.
+LEAST_CHUNK = 64
 # A plain function has little overhead to save, so its tape waits for this many runs.
 TAPE_WAIT = 32
 
@@ -56,10 +58,24 @@ def _shapes(node: Any) -> list[list[int]]:
     return [list(shape) for shape in (*shapes, *tensors) if max(shape, default=0) < 2**48]
 
 
-class Footprint:
-    """What the autograd graph behind a value tells: the sizes of its tensors, and its leaves."""
+def _largest_factor(nodes: set[Any]) -> int:
+    """The elements of the largest factor of a matrix product."""
+    products = [node for node in nodes if node.name().startswith(("Mv", "Mm", "Addm"))]
+    names = "_saved_self", "_saved_mat", "_saved_mat1", "_saved_mat2"
+    factors = (getattr(node, name, None) for node in products for name in names)
+    try:
+        return max((factor.numel() for factor in factors if factor is not None), default=0)
+    except RuntimeError:  # The graph has been freed, or a factor written to.
+        return 0
 
-    def __init__(self, value: Tensor) -> None:
+
+class Footprint:
+    """What the autograd graph behind a value tells: the sizes of its tensors, and its leaves.
+
+    Without `intact` it leaves the saved factors unread, since a checkpoint would rerun the user's code to get them.
+    """
+
+    def __init__(self, value: Tensor, intact: bool = True) -> None:
         self.largest = self.total = 1
         self.leaves: list[Tensor] = []
         self.shapes: list[list[int]] = []
@@ -79,22 +95,13 @@ class Footprint:
                     pending.append(parent)
 
         self.nodes = len(seen)
-        self._products = [node for node in seen if node.name().startswith(("Mv", "Mm", "Addm"))]
+        self._matrix = _largest_factor(seen) if intact else 0
 
-    @property
-    def largest_matrix(self) -> int:
-        """The elements of the largest factor of a matrix product."""
-        names = "_saved_self", "_saved_mat", "_saved_mat1", "_saved_mat2"
-        factors = (getattr(node, name, None) for node in self._products for name in names)
-        try:
-            return max((factor.numel() for factor in factors if factor is not None), default=0)
-        except RuntimeError:  # The graph has been freed, or a factor written to.
-            return 0
-
-    @property
-    def chunk(self) -> int:
-        """How many points to evaluate at once. Too few would starve matrix products."""
-        return max(1, min(max(LARGEST_TENSOR // self.largest, 64), ALL_TENSORS // self.total))
+    def chunk(self, elements: int, least: int) -> int:
+        """How many points to evaluate at once, for tensors of about that many elements."""
+        # Every chunk reads the whole of a data matrix, so a wide one needs many points to pay for that.
+        wanted = max(elements // self.largest, least, self._matrix // (4 * self.largest))
+        return max(1, min(wanted, ALL_TENSORS // self.total))
 
 
 class _LenientCholesky(TorchFunctionMode):
@@ -150,7 +157,7 @@ class Potential:
 
     def measure(self, footprint: Footprint) -> None:
         """Size the chunks from the graph of one run."""
-        self.chunk = self.tape_chunk = footprint.chunk
+        self.chunk = self.tape_chunk = footprint.chunk(LARGEST_TENSOR, LEAST_CHUNK)
         self.work, self.operations = footprint.total, footprint.nodes
 
     def single(self, point: Tensor) -> Tensor:
