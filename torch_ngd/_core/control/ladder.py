@@ -20,7 +20,7 @@ LATER_ACCURACY = 0.022
 MAX_LENIENCY = 1.5
 # The variance of ln p − ln q per unknown measures the Gaussian's own misfit, and is several times smaller than its
 # errors in sds. So the cubature may err by as much, up to this limit.
-ROUGHEST = 0.15
+ROUGHEST = 0.1
 # Two rules may agree and both be biased, since a rule that is rescaled to unit covariance has too light tails.
 # On hierarchies that bias is up to this many sds, times the variance of ln p − ln q, over the points.
 TAIL_BIAS = 17.0

@@ -7,10 +7,12 @@ import math
 from ..algebra.gaussian import Iterate
 from ..integration.objective import Objective
 from ..options import Options
-from .ladder import ROUGHEST, allowed_error
+from .ladder import allowed_error
 
 # A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
 TOLERABLE = 0.1
+# A fit that is left with a larger cubature error than this, in sds, has not converged.
+WORST_ERROR = 0.15
 # Below this residual a further step would only follow rounding.
 ROUNDING = 1e-9
 # Rounding of this many nats in φ is what the cubature's error consists of, and more points hardly reduce it.
@@ -73,7 +75,7 @@ def lost_in_rounding(objective: Objective, end: Iterate) -> str | None:
 
 
 def out_of_points(objective: Objective, end: Iterate, level: int, error: float) -> str | None:
-    if error <= max(end.gaussian.precision.leniency * TOLERABLE, ROUGHEST):
+    if error <= max(end.gaussian.precision.leniency * TOLERABLE, WORST_ERROR):
         return None
     return (
         f"the answer is still uncertain by {error:.2g} sd at {objective.sizes[level]:,} points, the most "
