@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from itertools import product
 
 import torch
@@ -22,16 +23,25 @@ RADIUS = 2.5
 MAX_NODES, ALWAYS_AFFORDED, MAX_ELEMENTS = 3000, 400, 2 * 10**8
 
 
+def suits(chart: Chart) -> bool:
+    """Whether there is room for a lattice over these scales. Three of them take about a thousand nodes."""
+    return len(chart.origin) == 2 or (len(chart.origin) == 3 and 2 * _most_nodes(chart) >= MAX_NODES)
+
+
+def _most_nodes(chart: Chart) -> int:
+    held = max(len(node.entries) + 2 * len(node.loc) for node in chart.nodes if node.entries is not None)
+    return min(MAX_NODES, max(ALWAYS_AFFORDED, MAX_ELEMENTS // held))
+
+
 def flood(conditional: Conditional, chart: Chart, tick: Tick) -> tuple[list[Node], bool]:
     """Nodes that each stand for the same volume. Also whether they reached the edge all round."""
     count = len(chart.origin)
-    middle = chart.scales(chart.origin.new_zeros(1, count))[0]
-    basis = SPACING[count] * _askew(count).to(middle) * chart.widths
+    middle = replace(chart, stretch=1.0).scales(chart.origin.new_zeros(1, count))[0]
+    basis = chart.stretch * SPACING[count] * _askew(count).to(middle) * chart.widths
     reach = RADIUS / SPACING[count]
     cells = [cell for cell in product(range(-int(reach), int(reach) + 1), repeat=count) if math.hypot(*cell) <= reach]
     moves = [move for move in product((-1, 0, 1), repeat=count) if math.hypot(*move) == 1]
-    held = max(len(node.entries) + 2 * len(node.loc) for node in chart.nodes if node.entries is not None)
-    most = min(MAX_NODES, max(ALWAYS_AFFORDED, MAX_ELEMENTS // held))
+    most = _most_nodes(chart)
     nodes: dict[tuple[int, ...], Node] = {}
     while cells and len(nodes) + len(cells) <= most:
         tick("nesting")

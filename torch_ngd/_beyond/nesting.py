@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._core.algebra.gaussian import Gaussian
 from .._core.seeding import derive
+from . import lattice
 from .conditional import Conditional, Node
-from .lattice import SPACING, flood
 from .profiles import Chart, draw_chart
 from .target import Tick
 
@@ -30,6 +30,8 @@ _BEYOND = "the scales' posterior reaches beyond the nodes"
 FAILED_SHARE = 0.3
 # The weight that may lie at a profile's end, or beside a node that failed.
 STRAY_WEIGHT = 0.02
+# A lattice with fewer effective nodes is too coarse: the bulk is narrower than the profiles through the centre.
+RESOLVED = 12
 FIRST_ROUND, MAX_ROUNDS = 32, 7
 # Effective nodes that suffice for each scale. Quasi-Monte Carlo makes them worth several times as many draws.
 EFFECTIVE_PER_SCALE = 24
@@ -64,7 +66,7 @@ def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) ->
     if (chart := draw_chart(conditional, centre, gaussian.precision.sd[conditional.split.held], tick)) is None:
         return None
     # Rough evidences would lead a lattice astray, and an endless tail would exhaust it.
-    has_lattice = len(chart.origin) in SPACING and not (conditional.needs_chains or chart.problem)
+    has_lattice = lattice.suits(chart) and not (conditional.needs_chains or chart.problem)
     if has_lattice and len(chart.origin) == 2:
         return _flooded(conditional, chart, tick)
     found = _fill(conditional, chart, seed, tick)
@@ -78,10 +80,12 @@ def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) ->
 
 
 def _flooded(conditional: Conditional, chart: Chart, tick: Tick) -> Nest | None:
-    nodes, complete = flood(conditional, chart, tick)
+    nodes, complete = lattice.flood(conditional, chart, tick)
     if sum(node.entries is None for node in nodes) > FAILED_SHARE * len(nodes):
         return None
     found = Nest(nodes, chart.origin.new_zeros(len(nodes)), None if complete else _BEYOND)
+    if complete and found.effective < RESOLVED:
+        return _flooded(conditional, replace(chart, stretch=chart.stretch / 2), tick)
     return _without_holes(found, torch.stack([node.scales for node in nodes]) / chart.widths)
 
 
