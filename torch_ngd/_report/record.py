@@ -18,8 +18,6 @@ from .._core.control.record import StepRecord
 
 @dataclass(frozen=True)
 class Record:
-    """What a result knows without the model."""
-
     gaussian: Gaussian
     history: list[StepRecord]
     problem: str | None
