@@ -80,7 +80,7 @@ def speed(folder, path):
         def ours(seed, model=model, args=args, options=options):
             return fit(model, args, seed=seed, progress=False, **options).refine(progress=False)
 
-        seconds = statistics.median(timed(lambda s=seed: ours(s))[0] for seed in range(1 if name == "irt_2pl" else 3))
+        seconds = statistics.median(timed(lambda s=seed: ours(s))[0] for seed in range(3))
         if name == "volatility":
             in_jax, steps = (structured.numpyro_volatility, (args[0].numpy(),)), None
         else:
