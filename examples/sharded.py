@@ -34,5 +34,7 @@ sharded = posterior(x[shard], y[shard], dist.group.WORLD)
 if dist.get_rank() == 0:
     print("means from all ranks:  ", sharded)
     print("means from one process:", posterior(x, y))
-dist.barrier()  # Without it, torch 2.4 can hang while it closes the group.
+# torch 2.4 can hang if its own thread frees the last collective while the group closes, so hold on to one.
+last = dist.barrier(async_op=True)
+last.wait()
 dist.destroy_process_group()

@@ -105,3 +105,10 @@ def run_svi(model, guide, steps, *args, loss=None, optimizer=None):
     for _ in range(steps):
         svi.step(*args)
     return optimizer
+
+
+def close_process_group():
+    """As in examples/sharded.py, which gives the reason."""
+    last = torch.distributed.barrier(async_op=True)
+    last.wait()
+    torch.distributed.destroy_process_group()

@@ -17,7 +17,7 @@ from pyro.distributions import constraints
 from torch_ngd import NGD
 from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
 
-from .helpers import close, fit, fit_model, run_svi
+from .helpers import close, close_process_group, fit, fit_model, run_svi
 
 ROOT = Path(__file__).parents[1]
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
@@ -78,8 +78,7 @@ def main(rank, folder):
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
     rows = slice(11) if rank == 0 else slice(11, None)
     torch.save(everything(rows, torch.distributed.group.WORLD, rank), f"{folder}/{rank}.pt")
-    torch.distributed.barrier()  # Without it, torch 2.4 can hang while it closes the group.
-    torch.distributed.destroy_process_group()
+    close_process_group()
 
 
 def test_two_ranks_equal_one_process_and_fail_together(tmp_path):

@@ -18,7 +18,7 @@ import torch_ngd
 from torch_ngd import CheckpointError, ConvergenceWarning, NonFiniteError
 from torch_ngd.nn import KroneckerNGD, _layers, fit
 
-from .helpers import close, errors
+from .helpers import close, close_process_group, errors
 
 
 def regression(rows=401, outputs=1):
@@ -289,8 +289,7 @@ def on_a_rank(rank, folder):
     with pytest.raises((NonFiniteError, RuntimeError), match="nothing was changed"):
         KroneckerNGD(net, 400, process_group=group).step(lambda: (gaussian(net(x / rank)), y))
     torch.save((joined(result.means), joined(result.sds)), folder / f"{rank}.pt")
-    distributed.barrier()  # Without it, torch 2.4 can hang while it closes the group.
-    distributed.destroy_process_group()
+    close_process_group()
 
 
 def test_two_ranks_share_the_exact_posterior_and_fail_together(tmp_path):
