@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from itertools import product
 
 import torch
@@ -33,11 +32,11 @@ def _most_nodes(chart: Chart) -> int:
     return min(MAX_NODES, max(ALWAYS_AFFORDED, MAX_ELEMENTS // held))
 
 
-def flood(conditional: Conditional, chart: Chart, tick: Tick) -> tuple[list[Node], bool]:
-    """Nodes that each stand for the same volume. Also whether they reached the edge all round."""
+def flood(conditional: Conditional, chart: Chart, share: float, tick: Tick) -> tuple[list[Node], bool]:
+    """Nodes of equal volume, at this share of the usual spacing. Also whether they reached the edge all round."""
     count = len(chart.origin)
-    middle = replace(chart, stretch=1.0).scales(chart.origin.new_zeros(1, count))[0]
-    basis = chart.stretch * SPACING[count] * _askew(count).to(middle) * chart.widths
+    middle = chart.scales(chart.origin.new_zeros(1, count))[0]
+    basis = share * SPACING[count] * _askew(count).to(middle) * chart.widths
     reach = RADIUS / SPACING[count]
     cells = [cell for cell in product(range(-int(reach), int(reach) + 1), repeat=count) if math.hypot(*cell) <= reach]
     moves = [move for move in product((-1, 0, 1), repeat=count) if math.hypot(*move) == 1]

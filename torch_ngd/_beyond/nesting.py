@@ -79,13 +79,13 @@ def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) ->
     return found
 
 
-def _flooded(conditional: Conditional, chart: Chart, tick: Tick) -> Nest | None:
-    nodes, complete = lattice.flood(conditional, chart, tick)
+def _flooded(conditional: Conditional, chart: Chart, tick: Tick, share: float = 1.0) -> Nest | None:
+    nodes, complete = lattice.flood(conditional, chart, share, tick)
     if sum(node.entries is None for node in nodes) > FAILED_SHARE * len(nodes):
         return None
     found = Nest(nodes, chart.origin.new_zeros(len(nodes)), None if complete else _BEYOND)
     if complete and found.effective < RESOLVED:
-        return _flooded(conditional, replace(chart, stretch=chart.stretch / 2), tick)
+        return _flooded(conditional, chart, tick, share / 2)
     return _without_holes(found, torch.stack([node.scales for node in nodes]) / chart.widths)
 
 

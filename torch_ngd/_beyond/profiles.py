@@ -56,7 +56,7 @@ class Chart:
     """Those that were fitted on the way."""
     problem: str | None
     stretch: float = 1.0
-    """A factor on the distances between the nodes that are placed by it."""
+    """A factor on the profiles' reach."""
 
     def scales(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The scales at each row of normal scores, and ln|d scales / d scores| less a constant."""

@@ -131,12 +131,14 @@ def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, 
     if sharp and response.worst < SUSPECT:
         return weighted
     first_order = Evidence("linear response", response.mean_errors, response.spread_errors)
-    if target.linearise is not None and SLIGHT < response.worst < GROSS and 4 * target.allowance < CHAIN_POINTS:
+    if not SLIGHT < response.worst < GROSS:
+        return first_order
+    if 4 * target.allowance < CHAIN_POINTS:
+        if target.linearise is None:
+            return first_order
         # A large graph affords few draws, but has a second opinion that needs none.
         widening = (target.linearise(gaussian).precision.sd / gaussian.precision.sd).log()
         return replace(first_order, spreads=torch.maximum(first_order.spreads, widening))
-    if not SLIGHT < response.worst < GROSS or 4 * target.allowance < CHAIN_POINTS:
-        return first_order
     space = Whitened(target.potential, gaussian)
     chains = run_chains(space, chain_count(target.potential), CHAIN_DRAWS, CHAIN_BUDGET, seed, tick)
     scores = (chains.draws.flatten(0, 1) - gaussian.loc) / gaussian.precision.sd

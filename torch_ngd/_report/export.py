@@ -25,7 +25,8 @@ def import_arviz() -> ModuleType:
 
 def to_arviz(groups: Groups, plates: Plates, chains: int) -> Any:
     arviz, taken = import_arviz(), {name for group in groups.values() for name in group}
-    attrs, converted = {"inference_library": "torch-ngd"}, {}
+    attrs, datasets = {"inference_library": "torch-ngd"}, {}
+    before_1 = int(arviz.__version__.split(".")[0]) < 1
     for group, variables in groups.items():
         drawn = group != "observed_data"
         arrays, dims = {}, {}
@@ -36,21 +37,14 @@ def to_arviz(groups: Groups, plates: Plates, chains: int) -> Any:
             own = own if len(own) == rank else [None] * rank
             dims[label] = [_allowed(plate, taken) if plate else f"{label}_dim_{n}" for n, plate in enumerate(own)]
         if arrays:
-            converted[group] = arrays, {label: names for label, names in dims.items() if names}
-    if int(arviz.__version__.split(".")[0]) < 1:
-        datasets = {
-            group: arviz.dict_to_dataset(
-                arrays, attrs=attrs, dims=dims, default_dims=[] if group == "observed_data" else None
-            )
-            for group, (arrays, dims) in converted.items()
-        }
+            if before_1:
+                leading: dict[str, Any] = {"default_dims": None if drawn else []}
+            else:
+                leading = {"sample_dims": ["chain", "draw"] if drawn else []}
+            named = {label: names for label, names in dims.items() if names}
+            datasets[group] = arviz.dict_to_dataset(arrays, attrs=attrs, dims=named, **leading)
+    if before_1:
         return arviz.InferenceData(attrs=attrs, **datasets)
-    datasets = {
-        group: arviz.dict_to_dataset(
-            arrays, attrs=attrs, dims=dims, sample_dims=[] if group == "observed_data" else ["chain", "draw"]
-        )
-        for group, (arrays, dims) in converted.items()
-    }
     return require("xarray", "arviz").DataTree.from_dict(datasets)
 
 

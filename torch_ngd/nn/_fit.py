@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from tqdm import tqdm
 
-from .._core.control.loop import Watch
+from .._core.control.loop import INTERRUPTED, Watch
 from .._core.errors import ConvergenceWarning, warn
 from .._core.integration.distributed import Ranks
 from .._core.seeding import derive, resolve_seed, seeded
@@ -141,9 +141,9 @@ def _train(
                     total = 0.0
                     bar.set_postfix_str(f"loss {schedule.losses[-1]:.4g}", refresh=False)
                 if watch.max_seconds is not None and any(ranks.gather(watch.is_late)):
-                    return f"it ran out of time (max_seconds={watch.max_seconds:g}). The result holds the last step"
+                    return watch.out_of_time
         except KeyboardInterrupt:
-            return "it was interrupted. The result holds the last completed step"
+            return INTERRUPTED
     if schedule.levelled:
         return None
     return f"the ELBO had not levelled off in time for max_steps={schedule.max_steps}. Raise max_steps"

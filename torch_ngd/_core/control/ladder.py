@@ -66,5 +66,10 @@ def is_coarse(objective: Objective, iterate: Iterate, level: int, error: float, 
 def allowed_error(objective: Objective, iterate: Iterate, level: int) -> float:
     """Where points are costly."""
     precision = iterate.gaussian.precision
-    misfit = iterate.moments.error**2 * objective.sizes[level] / precision.dim
-    return max(ACCURACY * min(precision.leniency, MAX_LENIENCY), min(misfit, ROUGHEST))
+    per_unknown = misfit(objective, iterate, level) / precision.dim
+    return max(ACCURACY * min(precision.leniency, MAX_LENIENCY), min(per_unknown, ROUGHEST))
+
+
+def misfit(objective: Objective, iterate: Iterate, level: int) -> float:
+    """The variance of ln p − ln q over the level's points."""
+    return iterate.moments.error**2 * objective.sizes[level]

@@ -16,7 +16,7 @@ from .state import State
 MAX_STEPS = 500
 # For minibatches and learned parameters, which advance by small steps.
 MAX_SLOW_STEPS = 10_000
-_INTERRUPTED = "it was interrupted. The result holds the last completed step"
+INTERRUPTED = "it was interrupted. The result holds the last completed step"
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Run:
 
     @property
     def interrupted(self) -> bool:
-        return self.problem == _INTERRUPTED
+        return self.problem == INTERRUPTED
 
     def announced(self) -> Run:
         if self.problem is not None:
@@ -58,6 +58,10 @@ class Watch:
     @property
     def is_late(self) -> bool:
         return self.max_seconds is not None and time.monotonic() - self.began > self.max_seconds
+
+    @property
+    def out_of_time(self) -> str:
+        return f"it ran out of time (max_seconds={self.max_seconds:g}). The result holds the last step"
 
 
 def slow_steps(period: int = 0) -> int:
@@ -94,7 +98,7 @@ def run(
                 problem = state.problem
                 break
             if watch.max_seconds is not None and any(agree(watch.is_late)):
-                problem = f"it ran out of time (max_seconds={watch.max_seconds:g}). The result holds the last step"
+                problem = watch.out_of_time
                 break
             if len(history) == max_steps // 2:
                 halfway = state.gaussian
@@ -105,7 +109,7 @@ def run(
                 "max_steps; if that unknown only keeps growing, the posterior is improper and needs a prior"
             )
     except KeyboardInterrupt:
-        problem = _INTERRUPTED
+        problem = INTERRUPTED
         if state.record is not None and state.steps - first > len(history):
             history.append(state.record)
     finally:

@@ -7,7 +7,7 @@ import math
 from ..algebra.gaussian import Iterate
 from ..integration.objective import Objective
 from ..options import Options
-from .ladder import allowed_error
+from .ladder import allowed_error, misfit
 
 # A residual, or a cubature error, this small is harmless when rounding or cost rule out a smaller one.
 TOLERABLE = 0.1
@@ -35,8 +35,7 @@ def distance_hidden(objective: Objective, end: Iterate, level: int) -> float:
     Only a target that is far from Gaussian has one: V's flattest curvature is about 1 − Var(ln p − ln q).
     A small rule misses the tails, and may see only half of that variance.
     """
-    misfit = 2 * end.moments.error**2 * objective.sizes[level]
-    return end.residual / math.sqrt(max(1 - misfit, 1 / PRESUMED_SLOWNESS))
+    return end.residual / math.sqrt(max(1 - 2 * misfit(objective, end, level), 1 / PRESUMED_SLOWNESS))
 
 
 def closeness(objective: Objective, end: Iterate, level: int, options: Options) -> float:
