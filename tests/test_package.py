@@ -2,6 +2,7 @@
 
 import ast
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -82,6 +83,21 @@ def test_saved_refinements_and_networks_of_every_format_still_open(folder):
     net = torch.nn.Linear(1, 1)
     outputs = torch_ngd.load(folder / "network.pt").attach(net).predict(torch.ones(1, 1))["output"]
     close(outputs.mean(), 2.0, 0.1)
+
+
+@pytest.mark.parametrize("folder", SAVED[1:], ids=lambda folder: folder.name)
+def test_pickles_of_every_release_still_work(folder):
+    whole = pickle.loads((folder / "whole.pickle").read_bytes())
+    for kind in ("potential", "pyro"):
+        assert whole[kind].refine(progress=False).diagnose().reliable
+        close(whole[kind].loc, make.FITS[kind]().loc, 0.02)
+    assert whole["pyro"].predict(count=3)["product"].shape == (3, 2)
+    guide, optimizer = whole["svi"]
+    assert run_svi(make.model, guide, 20, optimizer=optimizer).converged
+    (x,) = whole["optimizer"].param_groups[0]["params"]
+    for _ in range(20):
+        whole["optimizer"].step(lambda: make.potential(x))
+    close(x, whole["potential"].loc, 0.02)
 
 
 def test_an_optimizer_that_version_1_pickled_whole_still_steps():

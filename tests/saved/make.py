@@ -1,5 +1,7 @@
 """Write one file of each kind in the current format: `python -m tests.saved.make`. Never replace released ones."""
 
+import importlib
+import pickle
 from pathlib import Path
 
 import pyro
@@ -25,6 +27,15 @@ def model():
     pyro.deterministic("product", rate * share)
 
 
+EFFECTS = torch.tensor([2.8, 0.8, -0.3, 0.7, -0.1, 0.1, 1.8, 1.2], dtype=torch.float64)
+
+
+def hierarchy(effects=EFFECTS):
+    spread = pyro.sample("spread", dist.HalfNormal(1.0))
+    with pyro.plate("groups", len(effects)):
+        pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(0.0, spread)), 1.0), obs=effects)
+
+
 def graph():
     graph = FactorGraph()
     x = graph.variables("x", torch.zeros(4, 2))
@@ -48,6 +59,17 @@ def funnel(x):
     return 0.5 * (x[0] / FUNNEL_SD) ** 2 + 0.5 * x[1] ** 2 * (-x[0]).exp() + 0.5 * x[0]
 
 
+def write_pickles(folder):
+    """A pickle names the modules of its release."""
+    guide = AutoPrecisionNormal(model)
+    whole = {kind: FITS[kind]() for kind in ("potential", "pyro")} | {"svi": (guide, run_svi(model, guide, 2))}
+    x = torch.zeros(2, requires_grad=True)
+    whole["optimizer"] = torch_ngd.NGD([x])
+    whole["optimizer"].step(lambda: potential(x))
+    (folder / "whole.pickle").write_bytes(pickle.dumps(whole))
+    pyro.clear_param_store()
+
+
 def main():
     torch.set_default_dtype(torch.float64)
     folder = Path(__file__).parent / f"v{VERSION}"
@@ -56,6 +78,8 @@ def main():
         action().save(folder / f"{kind}.pt")
     for kind, over in REFINED.items():
         fit(funnel, torch.zeros(2)).refine(progress=False, over=over).save(folder / f"{kind}.pt")
+    fit_model(hierarchy).refine(progress=False).save(folder / "pyro_refined.pt")
+    write_pickles(folder)
     inputs = torch.linspace(-1, 1, 50)[:, None]
     network = torch_ngd.nn.fit(torch.nn.Linear(1, 1), [(inputs, 2 * inputs)], lambda y: dist.Normal(y, 0.1), 1.0, False)
     network.save(folder / "network.pt")
@@ -72,4 +96,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    # Pickles must find the models under this module's own name.
+    importlib.import_module(__spec__.name).main()

@@ -25,6 +25,8 @@ DURATION, MAX_DURATION, MAX_LEAPS = math.pi / 2, 10.0, 128
 # Trajectories are lengthened while the slowest unknown stays this correlated from one draw to the next.
 STICKY = 0.5
 WINDOW, FEWEST_WINDOWS, MOST_WINDOWS = 12, 3, 10
+# The first draws to take, for each effective one that is wanted. A refinement then has the 4,000 of a default export.
+DRAWS_PER_EFFECTIVE = 1.6
 MAX_KEPT, MAX_ELEMENTS = 16_000, 30_000_000
 
 
@@ -129,7 +131,7 @@ def run_chains(space: Space, count: int, wanted: float, budget: int, seed: int, 
     sampler.divergences = sampler.transitions = 0
     most = max(8, min(MAX_KEPT, MAX_ELEMENTS // sampler.spot.point.shape[1]) // count)
     kept: list[Tensor] = []
-    thinning, goal, retried = 1, max(8, math.ceil(1.5 * wanted / count)), False
+    thinning, goal, retried = 1, max(8, math.ceil(DRAWS_PER_EFFECTIVE * wanted / count)), False
     while True:
         while sampler.transitions < goal * count and (sampler.gradients < budget or len(kept) < 4):
             sampler.move()

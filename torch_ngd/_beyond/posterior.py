@@ -53,14 +53,16 @@ class Posterior(ABC):
         if locs.shape[1:] != like.shape:
             raise ValueError("its refined posterior does not match its Gaussian")
         if "structure" not in packed:
-            return Draws(locs)
+            return Draws(locs, packed["chains"])
         weights, sds, entries = (packed[name].to(like) for name in ("weights", "sds", "entries"))
         split, structure = Split.of(packed["held"], like), Structure.unpack(packed["structure"], like)
         return Mixture(weights, locs, sds, entries, split, structure)
 
 
 class Draws(Posterior):
-    def __init__(self, points: Tensor) -> None:
+    def __init__(self, points: Tensor, chains: int = 0) -> None:
+        """With `chains`, the rows hold one draw of each chain after another."""
+        self.chains = chains
         self.locs, self.sds, self.weights = points, None, points.new_full((len(points),), 1 / len(points))
 
     def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
@@ -69,7 +71,7 @@ class Draws(Posterior):
         return (self.locs[part] for part in chosen.split(max(1, CHUNK_ELEMENTS // self.locs.shape[1])))
 
     def pack(self) -> dict[str, Any]:
-        return {"locs": self.locs}
+        return {"locs": self.locs, "chains": self.chains}
 
 
 @dataclass(frozen=True, eq=False)

@@ -235,9 +235,8 @@ class Refiner:
             divergences=chains.divergences,
         )
         action = f"ran {chains.draws.shape[1]} Hamiltonian chains for {chains.gradients:,} gradients each"
-        sampled = replace(
-            base, diagnosis=diagnosis, actions=(*base.actions, action), posterior=Draws(chains.draws.flatten(0, 1))
-        )
+        draws = Draws(chains.draws.flatten(0, 1), chains.draws.shape[1])
+        sampled = replace(base, diagnosis=diagnosis, actions=(*base.actions, action), posterior=draws)
         slowest = self.potential.name(chains.slowest)
         problem = self._chains_problem(chains, facts, slowest)
         return sampled if problem is None else _failed(sampled, problem, (slowest,))

@@ -19,6 +19,10 @@ class CheckpointError(ValueError):
     """A saved file or state is damaged, too new, or belongs to another model."""
 
 
+class ChangedError(ValueError):
+    """A result's model, or its data, are no longer those that it was fitted to."""
+
+
 class ConvergenceWarning(UserWarning):
     """The result may not be the best Gaussian."""
 

@@ -31,12 +31,17 @@ def resolve_seed(seed: int | None) -> int:
     return int(torch.randint(2**62, (), generator=copy, device="cpu"))
 
 
+def global_generators() -> list[torch.Generator]:
+    """The CPU's, and those of the accelerators that are in use."""
+    backends = (backend for backend in (torch.cuda, torch.xpu) if backend.is_initialized())
+    return [torch.default_generator, *(source for backend in backends for source in backend.default_generators)]
+
+
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators for the user's code, and put them back afterwards."""
-    on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
     with EXCLUSIVE:
-        states = [(source, source.get_state()) for source in (torch.default_generator, *on_gpus)]
+        states = [(source, source.get_state()) for source in global_generators()]
         try:
             for source, _ in states:
                 source.manual_seed(seed)

@@ -14,6 +14,7 @@ from .._core import storage
 from .._core.algebra.gaussian import Gaussian
 from .._core.control.loop import Run
 from .._core.control.record import StepRecord
+from .fingerprint import Fingerprint
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Record:
     """What refinement did. Empty for a plain fit."""
     posterior: Posterior | None = None
     """What refinement put in the Gaussian's place, if anything."""
+    fingerprint: Fingerprint | None = None
+    """Of the density that this is the posterior of, if that was ever seen whole."""
 
     @property
     def spent(self) -> int:
@@ -45,12 +48,13 @@ class Record:
         refined = packed["refined"] or {"actions": (), "posterior": None}
         posterior = refined["posterior"] and Posterior.unpack(refined["posterior"], gaussian.loc)
         verdict = verdict and Diagnosis(**verdict)
-        return cls(gaussian, history, packed["problem"], packed["seed"], dtype, verdict, refined["actions"], posterior)
+        fingerprint = packed["fingerprint"] and Fingerprint(**packed["fingerprint"])
+        fit = gaussian, history, packed["problem"], packed["seed"], dtype
+        return cls(*fit, verdict, refined["actions"], posterior, fingerprint)
 
     def refined(self, found: Refinement) -> Record:
         later = [] if found.run is None else found.run.history
         history = [*self.history, *(replace(each, step=len(self.history) + n + 1) for n, each in enumerate(later))]
         problem = None if later or found.diagnosis.reliable else self.problem
-        return Record(
-            found.gaussian, history, problem, self.seed, self.dtype, found.diagnosis, found.actions, found.posterior
-        )
+        outcome = found.diagnosis, found.actions, found.posterior
+        return Record(found.gaussian, history, problem, self.seed, self.dtype, *outcome, self.fingerprint)

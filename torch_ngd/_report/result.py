@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, astuple, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -16,6 +17,7 @@ from tqdm import tqdm
 
 from .._beyond.diagnosis import Diagnosis
 from .._beyond.importance import affordable, resample
+from .._beyond.posterior import Draws
 from .._beyond.refinement import Refiner
 from .._beyond.target import Target
 from .._beyond.verdict import judge
@@ -23,12 +25,13 @@ from .._core import storage
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.control.record import StepRecord
-from .._core.errors import ConvergenceWarning, warn
+from .._core.errors import ChangedError, ConvergenceWarning, warn
 from .._core.integration.batching import gathered
 from .._core.options import check_count
 from .._core.seeding import derive, generator, resolve_seed
 from .._core.storage.plain import plain
 from . import export
+from .fingerprint import Fingerprint
 from .record import Record
 from .summary import Statistics, Summary, check_quantiles, mixture_statistics, monotone_statistics
 
@@ -44,10 +47,25 @@ class Result(ABC):
 
     _kind: ClassVar[str]
     _other_remedy: ClassVar[str] = ""
+    _changed_remedy: ClassVar[str] = "Restore them, or fit again."
     _reconnect: ClassVar[str] = "Use a full-batch fit in one process, before saving it."
 
     def __init__(self, record: Record, target: Target | None) -> None:
         self._record, self._target, self._diagnosis = record, target, record.diagnosis
+        self._fingerprint: Fingerprint | None = None
+        """Of the target, when it was connected."""
+        self._other_data = False
+        """Whether the target is known not to be the density that was fitted."""
+        self._vouch()
+
+    def _vouch(self: Self) -> Self:
+        """Note that the target is the density that was fitted, unless the record knows that already."""
+        if self._target is not None:
+            self._fingerprint = self._record.fingerprint or Fingerprint.of(
+                self._target.potential, self._record.gaussian
+            )
+            self._record = replace(self._record, fingerprint=self._fingerprint)
+        return self
 
     @cached_property
     def _gaussian(self) -> Gaussian:
@@ -102,13 +120,16 @@ class Result(ABC):
         """Judge the Gaussian against the model. The default number of draws gives a repeatable, kept verdict."""
         if draws is not None:
             check_count("draws", draws, least=100)
+        self._check_surroundings()
         if self._diagnosis is not None and (draws is None or self._record.actions):
             return self._diagnosis
         if self._target is None:
             return Diagnosis(False, f"Not diagnosed: that {self._lacks_target()}", conclusive=False)
         record = self._record
         with torch.inference_mode(False):
-            verdict = judge(self._target, record.gaussian, self.converged, record.seed, self._other_remedy, draws)
+            verdict = judge(
+                self._needs_target(), record.gaussian, self.converged, record.seed, self._other_remedy, draws
+            )
         if draws is None:
             self._diagnosis = verdict
         return verdict
@@ -134,6 +155,8 @@ class Result(ABC):
         if record.actions and over is None and budget is None and self.diagnose().reliable:
             return self._with(record)
         places = None if over is None else self._held(over)
+        if self._other_data:
+            return self._refitted(target).refine(seed, progress, over=over, budget=budget)
         seed = derive(record.seed, 1) if seed is None else resolve_seed(seed)
         with tqdm(desc="torch-ngd refine", unit=" rounds", disable=not progress) as bar, torch.inference_mode(False):
             refiner = Refiner(target, record.gaussian, seed, budget, lambda stage: _advance(bar, stage))
@@ -145,6 +168,19 @@ class Result(ABC):
             warn(found.diagnosis.advice, ConvergenceWarning)
         return self._with(record.refined(found))
 
+    def _refitted(self: Self, target: Target) -> Self:
+        """The best Gaussian for the data that are attached now, from this one's mean."""
+        record = self._record
+        with torch.inference_mode(False):
+            run = target.refit(record.gaussian.loc, record.gaussian)
+        if run is None:
+            raise ValueError(
+                "The attached data are not those that were fitted, and are too unlike them. Fit them anew."
+            )
+        other = self._with(replace(Record.of(run, record.seed, record.dtype), fingerprint=self._fingerprint))
+        other._other_data = False
+        return other
+
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """The mean, sd and quantiles of each parameter, and the verdict. It prints as a table."""
         statistics = self._statistics(check_quantiles(quantiles))
@@ -154,7 +190,14 @@ class Result(ABC):
         }
         status = f"Converged in {self.steps} steps." if self.converged else f"NOT converged: {self.problem}."
         done = [f"Refined: {'; '.join(self._record.actions)}."] * bool(self._record.actions)
-        return Summary(typed, "\n".join([status, *done, self.diagnose().advice]))
+        return Summary(typed, "\n".join([status, *done, self._verdict().advice]))
+
+    def _verdict(self) -> Diagnosis:
+        """For reports that stand without one."""
+        try:
+            return self.diagnose()
+        except ChangedError as error:
+            return Diagnosis(False, f"Not diagnosed. {error}", conclusive=False)
 
     def to_arviz(
         self,
@@ -164,20 +207,46 @@ class Result(ABC):
         *,
         seed: int | None = None,
         max_elements: int = 25_000_000,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        sites: Iterable[str] | None = None,
+        pool: bool = False,
     ) -> Any:
-        """An `arviz.InferenceData`, or under ArviZ 1 a `DataTree`. Its R̂ and ESS say nothing about the fit.
+        """An `arviz.InferenceData`, or under ArviZ 1 a `DataTree`. Its R̂ and ESS say nothing about a Gaussian's fit.
 
-        A Pyro result that has its model adds the observed data and, if each group then holds at most `max_elements`
-        numbers, pointwise log likelihoods and posterior predictive draws. A site named "draw" or "chain" gains a "_".
+        A Pyro result that has its model adds the observed data, pointwise log likelihoods and posterior predictive
+        draws. A warning names whatever is left out. A site named "draw" or "chain" gains a "_".
+
+        Args:
+            draws, chains: the size of the export. A result that stores fewer draws exports those.
+            importance, seed: as for `sample`.
+            max_elements: the most numbers that a group beside the posterior may hold.
+            coords: by dimension, the labels of its elements.
+            dims: by variable, names for all its dimensions, or for those that are no plates.
+            sites: the variables of the posterior group.
+            pool: join all sites' log likelihoods in one variable, "pooled", so that `az.loo` scores them together.
         """
         check_count("draws", draws)
         check_count("chains", chains)
         check_count("max_elements", max_elements, least=0)
-        posterior = self._named_draws(draws * chains, importance, seed)
-        return export.to_arviz(*self._groups(posterior, seed, max_elements), chains)
+        chosen = None if sites is None else listed(sites)
+        request = export.Request(draws * chains, chains, importance, seed, max_elements, chosen)
+        return export.to_arviz(self._content(request), chains, coords, dims, pool)
 
-    def _groups(self, posterior: dict[str, Tensor], seed: int | None, limit: int) -> tuple[export.Groups, Any]:
-        return {"posterior": posterior}, {}
+    def _content(self, request: export.Request) -> export.Content:
+        parts = self._split(self._exported_points(request).to(self._record.dtype))
+        return export.Content({"posterior": {name: parts[name] for name in known(request.sites or parts, parts)}})
+
+    def _exported_points(self, request: export.Request) -> Tensor:
+        """Stored draws keep their order, so that ArviZ sees how they are correlated."""
+        posterior, count = self._record.posterior, request.count
+        if isinstance(posterior, Draws):
+            count = request.affordable(len(posterior.locs), "Ask for no more than that.")
+            if posterior.chains:
+                by_chain = posterior.locs.unflatten(0, (-1, posterior.chains)).transpose(0, 1).flatten(0, 1)
+                return export.evenly_spaced(by_chain, count)
+        points = gathered(self._draw(count, request.importance, request.seed), count)
+        return export.in_sampled_order(points) if request.importance or isinstance(posterior, Draws) else points
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result atomically. `torch_ngd.load` reads it back, without the model or the data."""
@@ -208,7 +277,7 @@ class Result(ABC):
     def _packed(self) -> dict[str, Any]:
         record = self._record
         if len(record.gaussian.loc) <= JUDGED_ON_SAVING:
-            self.diagnose()
+            self._verdict()
         refined = {"actions": record.actions, "posterior": record.posterior and record.posterior.pack()}
         return {
             **storage.header("result"),
@@ -220,6 +289,7 @@ class Result(ABC):
             "dtype": str(record.dtype).removeprefix("torch."),
             "diagnosis": self._diagnosis and asdict(self._diagnosis),
             "refined": refined if record.actions else None,
+            "fingerprint": record.fingerprint and record.fingerprint.pack(),
             **self._pack(),
         }
 
@@ -275,7 +345,24 @@ class Result(ABC):
     def _needs_target(self) -> Target:
         if self._target is None:
             raise ValueError(f"This {self._lacks_target()}")
+        self._check_surroundings()
+        if not self._is_unchanged():
+            raise self._changed()
         return self._target
+
+    def _is_unchanged(self) -> bool:
+        assert self._target is not None and self._fingerprint is not None
+        before, potential = self._fingerprint, self._target.potential
+        with torch.inference_mode(False), suppress(ChangedError):
+            return before.same_density(before.again(potential), potential, self._record.gaussian)
+        return False
+
+    def _changed(self) -> ChangedError:
+        return ChangedError(f"The model or its data changed since this result was fitted. {self._changed_remedy}")
+
+    def _check_surroundings(self) -> None:
+        """Refuse whatever, around the call, would make the model another one."""
+        return None
 
     def _draw(self, count: int, importance: bool, seed: int | None) -> Iterator[Tensor]:
         """Flat points, in chunks."""
@@ -334,7 +421,19 @@ def _unpickled(kind: type[Result], packed: dict[str, Any], connection: Any) -> R
     result = kind._unpack(storage.opened(packed, "result"))
     if connection is not None:
         result._reconnect_to(connection)
+        result._vouch()
     return result
+
+
+def listed(names: Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def known(names: Iterable[str], available: Iterable[str]) -> list[str]:
+    names, available = listed(names), list(available)
+    if unknown := [name for name in names if name not in available]:
+        raise ValueError(f"sites holds {unknown}, but the result has {available}.")
+    return names
 
 
 def _advance(bar: tqdm, stage: str) -> None:

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from pyro.distributions import MaskedDistribution, constraints
+from pyro.distributions import constraints
 from torch import Tensor
-from torch.distributions import Independent, TransformedDistribution
+from torch.distributions import TransformedDistribution
 
 from .._core.integration.potential import tensor_of
 from ._execution import Execution, Message, is_derived
-from ._missing import counted, declared_support, opted_out
+from ._missing import counted, declared_support, opted_out, unwrapped
 from ._sites import Layout
 
 BISECTIONS = 30
@@ -25,8 +25,7 @@ def _limits(fn: Any, value: Tensor, own: bool) -> Iterator[tuple[Any, Any, int]]
     Without `own`, only those that the declared support hides, as a plain `TransformedDistribution`'s does.
     """
     events = len(fn.event_shape)
-    while isinstance(fn, MaskedDistribution | Independent):
-        fn = fn.base_dist
+    fn = unwrapped(fn)
     support = declared_support(fn) if own else None
     if support is not None and not (support.is_discrete and opted_out(fn)):
         if support is constraints.simplex or hasattr(support, "lower_bound"):

@@ -78,7 +78,7 @@ def invalid_parameter(site: Message) -> str | None:
     if is_derived(site) or site_mask(site) is not True:
         return None
     while fn is not None and vars(fn).get("_validate_args") is not False:
-        for name, constraint in _constraints(fn).items():
+        for name, constraint in parameter_constraints(fn).items():
             value: Any = vars(fn).get(name)
             checkable = isinstance(value, Tensor) and not constraints.is_dependent(constraint)
             if checkable and not bool(constraint.check(value).all()):
@@ -88,7 +88,7 @@ def invalid_parameter(site: Message) -> str | None:
     return None
 
 
-def _constraints(fn: Any) -> dict[str, Any]:
+def parameter_constraints(fn: Any) -> dict[str, Any]:
     try:
         return dict(fn.arg_constraints)
     except (NotImplementedError, AttributeError):

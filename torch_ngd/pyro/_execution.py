@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,11 +12,11 @@ import pyro
 import torch
 from pyro.distributions import Delta, MaskedDistribution
 from pyro.poutine.enum_messenger import EnumMessenger
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .._core.switches import unvalidated
+from ._handlers import Boundary
 from ._sites import Layout
 from ._supports import bijection, latent_support
 
@@ -61,6 +61,11 @@ def is_derived(site: Message) -> bool:
     return bool(site["is_observed"] and isinstance(fn, Delta))
 
 
+def batch_dims(sites: Iterable[Message]) -> int:
+    """How many dimensions from the right the sites use for plates and batches."""
+    return max(max(len(site["fn"].batch_shape), site["value"].dim() - len(site["fn"].event_shape)) for site in sites)
+
+
 def convert_observation(site: Message, like: Tensor) -> None:
     """Turn NumPy, pandas or plain Python data into the tensor that a torch distribution needs."""
     value, fn = site["value"], site["fn"]
@@ -79,7 +84,7 @@ def convert_observation(site: Message, like: Tensor) -> None:
     site["value"] = torch.as_tensor(array, dtype=torch.long if is_index else like.dtype, device=like.device)
 
 
-class Execution(Messenger):
+class Execution(Boundary):
     """Give the latent sites their values at a point, and record all sites. Outer handlers see nothing."""
 
     def __init__(
@@ -102,7 +107,7 @@ class Execution(Messenger):
         with ExitStack() as stack:
             stack.enter_context(self)
             if plate_nesting is not None:
-                stack.enter_context(_Enumerate(program.given, -1 - plate_nesting))
+                stack.enter_context(Enumerate(program.given, -1 - plate_nesting))
             program()
 
     def _process_message(self, msg: Message) -> None:
@@ -154,10 +159,10 @@ class PriorDraw(Execution):
         return super()._constrain(name, msg)
 
 
-class _Enumerate(EnumMessenger):
+class Enumerate(EnumMessenger):
     """Enumerate in parallel every marked site that no guide has drawn."""
 
-    def __init__(self, given: Mapping[str, Tensor], first_available_dim: int) -> None:
+    def __init__(self, given: Container[str], first_available_dim: int) -> None:
         super().__init__(first_available_dim)
         self.given = given
 

@@ -23,6 +23,7 @@ from .._report.record import Record
 from ._engine import Engine
 from ._execution import Program, checked_program
 from ._guide import AutoPrecisionNormal
+from ._handlers import to_fit
 from ._learning import Progress, checked_optimizer
 from ._result import PyroResult
 
@@ -62,6 +63,7 @@ def fit(
         process_group: a `torch.distributed` group whose ranks each pass a shard of the data.
         **options: as for `torch_ngd.NGD`.
     """
+    model = to_fit(model, "fit") if callable(model) else model
     program = checked_program(model, args, kwargs)
     settings, watch = Options.parse(options), loop.Watch(progress, max_steps, max_seconds, callback)
     ranks = Ranks(process_group, torch.device("cpu"))
@@ -87,7 +89,7 @@ def _fit(engine: Engine, program: Program, param_optim: PyroOptim | None, watch:
     record = Record.of(run, seed, guide._layout.dtype)
     result = PyroResult(record, guide._layout, engine.potential.param_values())
     result._differentiable = engine.options.curvature != "value"
-    return result._connect(guide, engine.potential)
+    return result._connect(guide, engine.potential)._vouch()
 
 
 def _with_params(engine: Engine, param_optim: PyroOptim) -> Callable[[State], State]:

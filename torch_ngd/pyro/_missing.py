@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from .._core.errors import NonFiniteError
 from .._core.integration.potential import tensor_of
 from ._checks import short
-from ._execution import Execution, Message, is_derived
+from ._execution import Message, is_derived
 from ._vectorise import is_batched
 
 
@@ -24,7 +24,14 @@ def wrapped(fn: Any) -> Iterator[Any]:
         fn = getattr(fn, "base_dist", None)
 
 
-def _padded(flags: Tensor, event_dim: int) -> Tensor:
+def unwrapped(fn: Any) -> Any:
+    """The distribution inside any `.mask` and `.to_event`."""
+    while isinstance(fn, MaskedDistribution | torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
+
+
+def padded(flags: Tensor, event_dim: int) -> Tensor:
     return flags.reshape(flags.shape + (1,) * event_dim)
 
 
@@ -37,7 +44,7 @@ def counted(site: Message) -> Tensor | bool:
         if mask is False:
             return False
         if isinstance(mask, Tensor):
-            total = _padded(mask, len(fn.event_shape)) & total
+            total = padded(mask, len(fn.event_shape)) & total
     return total
 
 
@@ -68,7 +75,7 @@ def opted_out(fn: Any) -> bool:
     return any(getattr(each, "__dict__", {}).get("_validate_args") is False for each in (fn, next(own, fn)))
 
 
-def check_observations(run: Execution, strict: bool, moving: frozenset[str]) -> dict[str, Tensor]:
+def check_observations(run: Any, strict: bool, moving: frozenset[str]) -> dict[str, Tensor]:
     """Refuse invalid data. Return, by site, which invalid elements are masked out, and so harmless.
 
     Supports are checked only if `strict`, which follows Pyro's own validation switch. Those of the `moving`
@@ -84,7 +91,7 @@ def check_observations(run: Execution, strict: bool, moving: frozenset[str]) -> 
         finite, support = value.isfinite(), declared_support(fn)
         valid = finite
         if strict and support is not None and name not in moving and not opted_out(fn):
-            valid = finite & _padded(support.check(value), support.event_dim)
+            valid = finite & padded(support.check(value), support.event_dim)
         if bool(valid.all()):
             continue
         if isinstance(mask, Tensor) and bool((~valid & ~mask).any()):

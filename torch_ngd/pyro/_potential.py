@@ -79,6 +79,12 @@ class ModelPotential(Potential):
                 stack.enter_context(FillGaps(self.survey.fills_infinities))
             return self.density.total(self.run(point))
 
+    def read(self, point: Tensor) -> tuple[float, dict[str, Tensor]]:
+        with torch.no_grad(), self.context(), seeded(0):
+            run = self.run(point.to(self.dtype))
+            names = (*self.survey.derived, *(name for name, site in self.layout.items() if site.support is None))
+            return float(self.density.total(run)), {name: run.sites[name]["value"] for name in names}
+
     def inspect(self, point: Tensor) -> None:
         """Run the model outside vmap, check it and its data, and note what it needs."""
         point = point.detach().to(self.dtype).requires_grad_()

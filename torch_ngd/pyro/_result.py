@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,9 @@ import torch
 from pyro.infer import MCMC
 from torch import Tensor
 
+from .._beyond.diagnosis import Diagnosis
 from .._beyond.importance import affordable
+from .._beyond.posterior import Draws
 from .._beyond.scales import MAX_SCALES
 from .._beyond.target import Target
 from .._core.algebra.dense import DensePrecision
@@ -19,17 +21,21 @@ from .._core.errors import ConvergenceWarning, warn
 from .._core.integration.batching import gathered
 from .._core.integration.objective import Objective
 from .._core.options import Options, check_count
-from .._core.seeding import generator, seeded, seeded_or_global
-from .._report.export import Groups
+from .._core.seeding import generator, seeded
+from .._report.export import Content, Request, evenly_spaced
+from .._report.fingerprint import Fingerprint, is_fit_of
 from .._report.record import Record
-from .._report.result import Result
+from .._report.result import Result, known, listed
 from .._report.summary import Statistics, sample_statistics
-from . import _parameters, _prediction
+from . import _export, _handlers, _parameters
+from ._changes import check_handlers, outdated
 from ._checks import unknown_latents
 from ._execution import Program, checked_program
 from ._guide import AutoPrecisionNormal
 from ._nuts import run_nuts
 from ._potential import ModelPotential
+from ._predictor import Predictor
+from ._rows import IMPUTED
 from ._sites import Layout
 from ._survey import outline
 
@@ -47,6 +53,10 @@ class PyroResult(Result):
 
     _kind = "pyro"
     _reconnect = "Call result.attach(model, args), with any subsampling switched off."
+    _changed_remedy = (
+        "Restore them, or pass the fitted data to result.attach(model, args). Data that are passed in args, and not "
+        "written to, cannot change."
+    )
     _other_remedy = ", or result.nuts()"
 
     def __init__(self, record: Record, layout: Layout, params: dict[str, Tensor]) -> None:
@@ -67,7 +77,7 @@ class PyroResult(Result):
         self._guide, self._potential, self._derived, self._kept = (guide, potential, potential.survey.derived, {})
         potential.pin(self.params)
         self._plates = potential.survey.plates
-        self._published, self._target, gaussian = False, None, self._record.gaussian
+        self._published, self._target, self._fingerprint, gaussian = False, None, None, self._record.gaussian
         if complete and not potential.survey.noisy and potential.ranks.size == 1:
             dense, starts = (
                 isinstance(gaussian.precision, DensePrecision),
@@ -120,18 +130,25 @@ class PyroResult(Result):
         """Joint draws of the latent and deterministic sites, or of the named ones, the draw index first.
 
         `importance` corrects them by Pareto-smoothed resampling. `deterministic=False` gives the latents alone.
+        Enumerated sites are drawn, from their posterior, when `sites` names them.
 
         To predict, use `predict`. Pyro's `Predictive` conditions on every site that it is given, so with these draws
         it would hold the deterministic sites at their values on the training data: give it the latents alone.
         """
         check_count("count", count)
-        known = list(self._kept or [*self._layout, *self._derived])
-        names = list((known if deterministic else self._layout) if sites is None else sites)
-        if unknown := [name for name in names if name not in known]:
-            raise ValueError(f"sites holds {unknown}, but the result has {known}.")
+        usual = list(self._kept or [*self._layout, *self._derived])
+        names = known((usual if deterministic else self._layout) if sites is None else sites, [*usual, *self._discrete])
+        check_handlers(self._potential, self._record.gaussian, _handlers.around_draws())
         if self._kept and not importance and self._needs_model(names):
             return self._sample_kept(count, seed, names)
-        return gathered((self._decode(points, names) for points in self._draw(count, importance, seed)), count)
+        self._check_current(names)
+        if not (discrete := [name for name in names if name in self._discrete]):
+            return self._sample(count, importance, seed, names)
+        self._needs_target()
+        draws = self._sample(count, importance, seed, [*{*self._layout, *names} - {*discrete}])
+        latents = {name: draws[name] for name in self._layout}
+        draws.update(self._predictor(latents, seed).discrete(discrete))
+        return {name: draws[name] for name in names}
 
     def predict(
         self,
@@ -139,17 +156,51 @@ class PyroResult(Result):
         kwargs: Mapping[str, Any] | None = None,
         count: int = 1000,
         seed: int | None = None,
-    ) -> dict[str, Tensor]:
-        """Draws of the observed and deterministic sites of `model(*args, **kwargs)`, the draw index first.
+        redraw: Iterable[str] = (),
+        model: Callable[..., Any] | None = None,
+    ) -> dict[str, Any]:
+        """Draws of the sites of `model(*args, **kwargs)` that the fit does not fix, the draw index first.
 
-        Outcomes among the arguments are drawn afresh. Latent sites that the fit lacks come from their priors.
+        An observed site reports a fresh draw, while the model goes on with the value that it was given. Enumerated
+        sites come from their posterior. New sites, and the new elements of a plate, are drawn from the model.
+
+        Args:
+            args, kwargs: the model's arguments.
+            count: the number of draws.
+            seed: fixes them. By default they come from torch's global generator.
+            redraw: fitted sites to draw afresh from the model, as for new groups.
+            model: another callable over the same latents. What it returns is added as "_RETURN".
         """
+        return self._predictor(self._latents(count, seed), seed).predict(args, kwargs, listed(redraw), model)
+
+    def log_likelihood(
+        self,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        count: int = 1000,
+        seed: int | None = None,
+        redraw: Iterable[str] = (),
+        model: Callable[..., Any] | None = None,
+    ) -> dict[str, Tensor]:
+        """By site, the log likelihood of each point of these data at each draw, in shape (count, *points).
+
+        Observed sites count, and factors inside plates. A masked point scores 0. Enumerated sites are summed out,
+        given the other points. The arguments are those of `predict`.
+        """
+        return self._predictor(self._latents(count, seed), seed).log_likelihood(args, kwargs, listed(redraw), model)
+
+    def _latents(self, count: int, seed: int | None) -> dict[str, Tensor]:
         if self._potential is None:
-            raise ValueError("A loaded result has no model to predict with. Call result.attach(model, args).")
-        program = replace(checked_program(self._potential.program.model, args, kwargs), params=self.params)
-        latents = self.sample(count, seed=seed, deterministic=False)
-        with seeded_or_global(seed if seed is None else seed + 1):
-            return _prediction.predict(self._potential, program, latents)
+            raise ValueError("A loaded result has no model to run. Call result.attach(model, args).")
+        self._check_current(list(self._layout))
+        return self._sample(count, False, seed, list(self._layout))
+
+    def _predictor(self, latents: dict[str, Tensor], seed: int | None) -> Predictor:
+        assert self._potential is not None
+        return Predictor(self._potential, latents, seed, self._has_fitted_data)
+
+    def _has_fitted_data(self) -> bool:
+        return self._target is not None and not self._other_data and self._is_unchanged()
 
     def nuts(
         self,
@@ -175,16 +226,32 @@ class PyroResult(Result):
         """Connect the result to its model, and return it.
 
         A loaded result needs this for `guide` and `predict`, for which the outcomes may be left out. With all the
-        data, and any subsampling switched off, it can also be diagnosed, refined and handed to NUTS. The model's
-        parameters are set to `params`.
+        data, and any subsampling switched off, it can also be diagnosed, refined and handed to NUTS. If those are not
+        the data that were fitted, its verdict is dropped. The model's parameters are set to `params`.
         """
+        model = _handlers.to_fit(model, "attach")
         self._attach(checked_program(model, args if isinstance(args, Tensor) else tuple(args), kwargs))
         assert self._potential is not None
         for name, param in self._potential.survey.params.items():
             param.restore(self.params[name])
-        if self._target is not None and not self._record.actions:
-            self._diagnosis = None
+        if self._target is not None:
+            self._compare_data(self._target)
         return self
+
+    def _compare_data(self, target: Target) -> None:
+        """Keep a refinement's verdict only for the density that it was reached on."""
+        record, potential = self._record, target.potential
+        if record.fingerprint is not None:
+            self._fingerprint = Fingerprint.at(potential, record.fingerprint.point.to(record.gaussian.loc))
+            same = record.fingerprint.same_density(self._fingerprint, potential, record.gaussian)
+        else:
+            self._fingerprint, last = Fingerprint.of(potential, record.gaussian), record.history[-1:]
+            same = not record.actions or all(is_fit_of(target, record.gaussian, s.loss, s.points) for s in last)
+            self._record = replace(record, fingerprint=self._fingerprint if same else None)
+        self._other_data, self._diagnosis = not same, None
+        if record.actions:
+            advice = "Not reliable: it was refined on other data than those attached. Run result.refine() again."
+            self._diagnosis = record.diagnosis if same else Diagnosis(False, advice)
 
     def _attach(self, program: Program) -> None:
         guide = AutoPrecisionNormal(
@@ -218,34 +285,56 @@ class PyroResult(Result):
         program, self._differentiable = connection
         self._attach(program)
 
-    def _groups(self, posterior: dict[str, Tensor], seed: int | None, limit: int) -> tuple[Groups, Any]:
-        groups, plates, potential = {"posterior": posterior}, dict(self._plates), self._potential
-        if potential is None or self._target is None:
-            return groups, plates
-        observed, latents = potential.survey.observed, {name: posterior[name] for name in self._layout}
-        groups["observed_data"] = observed
-        if (size := sum(map(torch.numel, observed.values())) * len(next(iter(latents.values())))) > limit:
-            warn(
-                f"Log likelihoods and predictive draws are left out, since each would hold {size:,} numbers. Ask for "
-                "fewer draws, or raise max_elements.",
-                UserWarning,
-            )
-            return groups, plates
-        with seeded_or_global(seed if seed is None else seed + 1):
-            predicted = _prediction.predict(potential, potential.program, latents)
-        groups["posterior_predictive"] = {name: predicted[name] for name in observed if name in predicted}
-        if potential.density.plate_nesting is not None:
-            warn(
-                "Log likelihoods are left out, since the model's discrete sites are summed out. "
-                "Write it with MixtureSameFamily.",
-                UserWarning,
-            )
-            return groups, plates
-        groups["log_likelihood"] = _prediction.log_likelihoods(potential, list(observed), latents)
-        for name, values in groups["log_likelihood"].items():
-            whole = values.shape[1:] == observed[name].shape[: values.dim() - 1]
-            plates[f"log_likelihood/{name}"] = plates[name][: values.dim() - 1] if whole else [f"{name}_counted"]
-        return groups, plates
+    def _check_surroundings(self) -> None:
+        check_handlers(self._potential, self._record.gaussian, _handlers.around_posterior())
+
+    def _check_current(self, names: list[str]) -> None:
+        if outdated(self._potential, self._fingerprint, names):
+            raise self._changed()
+
+    def _current(self, names: list[str]) -> list[str]:
+        """For reports, which stand without the deterministic sites."""
+        changed = outdated(self._potential, self._fingerprint, names)
+        if any(name in self._layout for name in changed):
+            raise self._changed()
+        if changed:
+            warn(f"The sites {changed} are left out. {self._changed()}", UserWarning)
+        return [name for name in names if name not in changed]
+
+    @property
+    def _discrete(self) -> list[str]:
+        return [] if self._potential is None else self._potential.survey.discrete
+
+    def _content(self, request: Request) -> Content:
+        if self._target is not None:
+            self._needs_target()
+        enumerated = self._discrete if self._target is not None else []
+        names = [*self._reported(), *enumerated]
+        if request.sites is not None:
+            names = known(request.sites, [*names, *self._derived])
+        elif large := [name for name in self._derived if name not in names and name + IMPUTED not in names]:
+            _export.leave_out(f"the deterministic sites {large}", "they are as large as data. Choose with sites=")
+        plain = [name for name in names if name not in enumerated]
+        draws = self._exported_draws(request, list(dict.fromkeys([*plain, *self._layout])))
+        content = Content({"posterior": {name: draws[name] for name in plain}}, self._plates)
+        if self._target is None:
+            _export.leave_out("the data, their log likelihoods and predictions", f"that {self._lacks_target()[:-1]}")
+            return content
+        latents = {name: draws[name] for name in self._layout}
+        discrete = [name for name in names if name in enumerated]
+        self._predictor(latents, request.seed).add_data(content, discrete, request.max_elements)
+        return content
+
+    def _exported_draws(self, request: Request, names: list[str]) -> dict[str, Tensor]:
+        if self._kept and not request.importance:
+            remedy = "Use result.attach(model, args) for fresh ones."
+            count = request.affordable(len(self._kept[names[0]]), remedy)
+            return {name: evenly_spaced(self._kept[name], count) for name in names}
+        self._check_current(names)
+        return self._decode(self._exported_points(request), names)
+
+    def _sample(self, count: int, importance: bool, seed: int | None, names: list[str]) -> dict[str, Tensor]:
+        return gathered((self._decode(points, names) for points in self._draw(count, importance, seed)), count)
 
     def _needs_model(self, names: Iterable[str]) -> bool:
         return any(name not in self._layout or self._layout[name].support is None for name in names)
@@ -277,24 +366,24 @@ class PyroResult(Result):
         rows = torch.randperm(kept, generator=source, device="cpu")[torch.arange(count, device="cpu") % kept]
         return {name: self._kept[name][rows] for name in names}
 
-    def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
-        return self.sample(count, importance, seed=seed, sites=self._reported())
-
     def _fixed_draws(self, names: list[str]) -> dict[str, Tensor]:
         if self._kept or not names:
             return self._kept
         size = sum(self._derived.get(name) or self._layout[name].size for name in names)
         count = affordable(DRAWS, max(size, self._layout.dim))
-        return self.sample(count, seed=self._record.seed, sites=names)
+        if isinstance(posterior := self._record.posterior, Draws):
+            count = min(count, len(posterior.locs))
+        return self._decode(self._exported_points(Request(count, 1, False, self._record.seed, 0, None)), names)
 
     def _statistics(self, levels: Tensor) -> dict[str, Statistics]:
-        layout, names = self._layout, self._reported()
+        check_handlers(self._potential, self._record.gaussian, _handlers.around_draws())
+        layout, names = self._layout, self._current(self._reported())
         exact = self._marginals({name: site.transform for name, site in layout.items() if site.elementwise}, levels)
         draws = self._fixed_draws([name for name in names if name not in exact])
         return {name: exact.get(name) or sample_statistics(draws[name], levels) for name in names}
 
     def _pack(self) -> dict[str, Any]:
-        names = self._reported()
+        names = self._current(self._reported())
         kept = self._fixed_draws(names) if self._needs_model(names) else {}
         return {"sites": self._layout.pack(), "params": self.params, "draws": kept, "plates": self._plates}
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -11,10 +10,10 @@ from pyro.distributions import Unit
 from torch import Tensor
 
 from .._core.integration.potential import Footprint, derivative
-from .._core.seeding import generator, seeded
+from .._core.seeding import generator, global_generators, seeded
 from . import _checks
 from ._bounds import moving_sites
-from ._execution import Execution, Message, is_derived, is_enumerated
+from ._execution import Execution, Message, batch_dims, is_derived, is_enumerated
 from ._missing import check_observations, is_complete
 from ._model_params import Param
 
@@ -29,10 +28,14 @@ class Survey:
     period: int = 0
     """The batches in one pass over the largest plate that we subsample."""
     own_batches: bool = False
-    """Whether the model picks a batch itself, or is otherwise random."""
+    """Whether the model picks a batch itself."""
+    random: bool | None = None
+    """Whether two runs at one point differ; None until that has been tried."""
     params: dict[str, Param] = field(default_factory=dict)
     derived: dict[str, int] = field(default_factory=dict)
     """The size of each deterministic site that can be reported."""
+    discrete: list[str] = field(default_factory=list)
+    """The enumerated sites, and the deterministic ones that follow them."""
     observed: dict[str, Tensor] = field(default_factory=dict)
     """The data, by site."""
     plates: dict[str, list[str | None]] = field(default_factory=dict)
@@ -42,7 +45,7 @@ class Survey:
 
     @property
     def noisy(self) -> bool:
-        return self.period > 0 or self.own_batches
+        return self.period > 0 or self.own_batches or bool(self.random)
 
 
 def outline(potential: ModelPotential, run: Execution) -> None:
@@ -50,12 +53,20 @@ def outline(potential: ModelPotential, run: Execution) -> None:
     survey, nesting = potential.survey, potential.density.plate_nesting
     survey.params = {name: Param.of(site) for name, site in run.params.items()}
     survey.derived = {name: site["value"].numel() for name, site in run.sites.items() if _reportable(site, nesting)}
+    others = (name for name, site in run.sites.items() if is_enumerated(site) or site["infer"].get("_deterministic"))
+    survey.discrete = [name for name in others if name not in survey.derived and _is_whole(run.sites[name])]
     survey.observed = {name: site["value"] for name, site in run.sites.items() if is_data(site)}
-    survey.plates = {name: _plates(site) for name, site in run.sites.items() if isinstance(site["value"], Tensor)}
+    survey.plates = plates_of(run.sites)
+
+
+def plates_of(sites: dict[str, Message]) -> dict[str, list[str | None]]:
+    return {name: _plates(site) for name, site in sites.items() if isinstance(site["value"], Tensor)}
 
 
 def _plates(site: Message) -> list[str | None]:
     shape, events = site["value"].shape, len(site["fn"].event_shape)
+    if isinstance(site["fn"], Unit):
+        shape, events = site["fn"].batch_shape, 0  # A factor has a log likelihood for each element, and no value.
     if site["infer"].get("_deterministic") and events == len(shape):
         events = 0  # By default it calls all its dimensions one event, also inside plates.
     frames = {len(shape) - events + frame.dim: frame for frame in site["cond_indep_stack"] if frame.vectorized}
@@ -71,15 +82,15 @@ def inspect(potential: ModelPotential, point: Tensor) -> dict[str, float]:
     """Fill in the potential's survey and density. Return the values of the model's factors."""
     survey, density = potential.survey, potential.density
     with seeded(potential.seed):
-        before = torch.get_rng_state()
+        before = [source.get_state() for source in global_generators()]
         run = potential.run(point)
-        drew = not torch.equal(before, torch.get_rng_state())
+        drew = not all(map(torch.equal, before, (source.get_state() for source in global_generators())))
     _checks.check_structure(run)
     if density.plate_nesting is None:  # Enumeration broadcasts on purpose.
         for site in run.sites.values():
             _checks.check_broadcasting(site)
         if any(is_enumerated(site) and name not in run.given for name, site in run.sites.items()):
-            density.plate_nesting = _batch_dims(run.sites.values())
+            density.plate_nesting = batch_dims(run.sites.values())
             return inspect(potential, point)
     density.moving = moving_sites(run)
     density.masked_out = check_observations(run, potential.strict, density.moving)
@@ -93,9 +104,10 @@ def inspect(potential: ModelPotential, point: Tensor) -> dict[str, float]:
     potential.measure(Footprint(total))
     if any(isinstance(site["fn"], Unit) or not is_complete(site) for site in run.sites.values()):
         _fill_gaps(potential, point, total)
-    if drew and total.isfinite():
-        with seeded(potential.seed + 1):
-            survey.own_batches |= not torch.isclose(potential.single(point), total, 1e-6, 0)
+    # Only a second run shows a generator that is not watched: the user's own, or NumPy's.
+    if (drew or survey.random is None) and not survey.random and total.isfinite():
+        with seeded(potential.seed + 1), torch.no_grad():
+            survey.random = not torch.isclose(potential.single(point), total, 1e-6, 0)
     factors = (name for name, site in run.sites.items() if isinstance(site["fn"], Unit) or is_derived(site))
     return {name: float(terms[name].detach()) for name in factors if name in terms}
 
@@ -115,8 +127,12 @@ def _fill_gaps(potential: ModelPotential, point: Tensor, total: Tensor) -> None:
     survey.fills_infinities = None
 
 
+def _is_whole(site: Message) -> bool:
+    return isinstance(site["value"], Tensor) and not _checks.subsampled_plate(site)
+
+
 def _reportable(site: Message, nesting: int | None) -> bool:
-    if not is_derived(site) or _checks.subsampled_plate(site) or not isinstance(site["value"], Tensor):
+    if not is_derived(site) or not _is_whole(site):
         return False
     # With enumeration, only a value's shape tells that it does not depend on a summed-out site.
     return nesting is None or not site["infer"].get("_deterministic") or site["value"].dim() <= nesting
@@ -136,8 +152,3 @@ def _unused(potential: ModelPotential, run: Execution, point: Tensor) -> dict[st
         batch_shape = run.sites[name]["fn"].batch_shape
         unused[name] = ~mask & (slopes[name].reshape(*batch_shape, -1) == 0).all(-1)
     return {name: flags for name, flags in unused.items() if bool(flags.any())}
-
-
-def _batch_dims(sites: Iterable[Message]) -> int:
-    """How many dimensions from the right the sites use for plates and batches."""
-    return max(max(len(site["fn"].batch_shape), site["value"].dim() - len(site["fn"].event_shape)) for site in sites)

@@ -14,32 +14,16 @@ import torch
 from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO, TraceGraph_ELBO, TraceTailAdaptive_ELBO
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
 from .._core.seeding import seeded
-from ._execution import Message
+from ._handlers import handled, on_the_stack
 
 _OTHER_LOSS = (
     "PyroNGD maximises the ELBO, and would ignore {what}. Use Trace_ELBO or TraceEnum_ELBO, and put extra terms "
     "in the model with pyro.factor."
 )
-
-
-class _Relay(Messenger):
-    """Show a run's messages to handlers that lie further out, beyond the one that stops them."""
-
-    def __init__(self, handlers: Sequence[Messenger]) -> None:
-        super().__init__()
-        self.handlers = handlers
-
-    def _process_message(self, msg: Message) -> None:
-        for handler in reversed(self.handlers):
-            handler._process_message(msg)
-            if msg["stop"]:
-                break
-        msg["stop"] = False
 
 
 @dataclass(frozen=True)
@@ -58,12 +42,12 @@ class Call:
             frame = frame.f_back
         if frame is None:
             raise RuntimeError("PyroNGD must be called by SVI.step, which holds the model and the data.")
-        handlers = tuple(handler for handler in _PYRO_STACK if not isinstance(handler, TraceMessenger))
+        handlers = tuple(handler for handler in on_the_stack() if not isinstance(handler, TraceMessenger))
         return cls(frame.f_locals["self"], frame.f_locals["args"], frame.f_locals["kwargs"], handlers)
 
     def handled(self, program: Callable[..., Any]) -> Callable[..., Any]:
         """SVI's model or guide as SVI's loss saw it."""
-        return _Relay(self.handlers)(program) if self.handlers else program
+        return handled(program, self.handlers)
 
     def check_loss(self, params: Sequence[Tensor]) -> None:
         """Refuse a loss that is not the ELBO. One with code of the user's own is compared with Pyro's."""

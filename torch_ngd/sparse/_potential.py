@@ -28,6 +28,9 @@ class GraphPotential(Potential):
     def name(self, index: int) -> str:
         return self.objective.name(index)
 
+    def read(self, point: Tensor) -> tuple[float, dict[str, Tensor]]:
+        return float(self.values(point[None])), {}
+
     def __call__(self, points: Tensor) -> Tensor:
         return torch.stack([integrator.values(points) for integrator in self.objective.integrators]).sum(0)
 

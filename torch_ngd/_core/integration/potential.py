@@ -163,6 +163,11 @@ class Potential:
     def single(self, point: Tensor) -> Tensor:
         return as_scalar(self.function(point), self.source)
 
+    def read(self, point: Tensor) -> tuple[float, dict[str, Tensor]]:
+        """φ from one plain run, and whatever else the model reports there."""
+        with torch.no_grad(), self.context(), seeded(self.seed):
+            return float(self.single(point.to(self.dtype, copy=True))), {}
+
     def __call__(self, points: Tensor) -> Tensor:
         """φ at each row, differentiably. NaN where a matrix factorisation inside the model fails."""
         dtype = working_dtype(points.device)

@@ -6,9 +6,10 @@ A change to what any `pack` writes needs a new `VERSION`, and a migration from t
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 Packed = dict[str, Any]
 
 
@@ -25,7 +26,20 @@ def opened(packed: Any, kind: str) -> Packed:
         raise ValueError(
             f"its format version is {packed['version']}, and this release reads up to {VERSION}; upgrade torch-ngd"
         )
-    return _from_version_1(packed, kind) if packed["version"] == 1 else packed
+    for migration in (_from_version_1, _from_version_2)[packed["version"] - 1 :]:
+        packed = migration(packed, kind)
+    return packed
+
+
+def _from_version_2(packed: Packed, kind: str) -> Packed:
+    """A result had no fingerprint, and only its actions told how many chains its draws came from."""
+    if kind != "result":
+        return packed
+    refined = packed.get("refined")
+    if refined and refined["posterior"]:
+        counts = re.findall(r"ran (\d+) Hamiltonian chains", " ".join(refined["actions"]))
+        refined = {**refined, "posterior": {**refined["posterior"], "chains": int(counts[-1]) if counts else 0}}
+    return {**packed, "refined": refined, "fingerprint": None}
 
 
 def _from_version_1(packed: Packed, kind: str) -> Packed:
