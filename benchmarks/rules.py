@@ -69,7 +69,7 @@ def main():
         for patch in patches:
             patch.start()
         swept = costs(problems, options.seeds)
-        mock.patch("torch_ngd.pyro._sites.Layout.scales", lambda *_: None).start()
+        mock.patch("torch_ngd.pyro._model.sites.Layout.scales", lambda *_: None).start()
         row(rule, *swept, *costs(problems, options.seeds))
         mock.patch.stopall()
 

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pyro
@@ -48,6 +49,8 @@ def test_the_wheel_fits_refines_and_predicts_outside_the_checkout(tmp_path):
         ("_core", set()),
         ("_beyond", {"_core", "_sparse_algebra", "_sparse_hessian"}),
         ("_report", {"_core", "_beyond"}),
+        ("_function", {"_core", "_beyond", "_report"}),
+        ("_optimizer", {"_core"}),
         ("nn", {"_core"}),
         ("geometry", {"_core"}),
         ("_sparse_algebra", {"_core"}),
@@ -61,6 +64,22 @@ def test_imports_point_one_way(layer, allowed):
         top = len(path.relative_to(ROOT / "torch_ngd").parts)
         imports = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
         assert {node.module.split(".")[0] for node in imports if node.level == top} <= allowed, path
+
+
+def test_no_files_and_no_folders_import_each_other_in_a_circle():
+    files, folders = {}, {}
+    for path in ROOT.glob("torch_ngd/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                candidates = [base.with_suffix(".py"), *(base / f"{alias.name}.py" for alias in node.names)]
+                for other in filter(Path.exists, candidates):
+                    files.setdefault(path, set()).add(other)
+                    if other.parent != path.parent and other.parent.parent == path.parent.parent:
+                        folders.setdefault(path.parent, set()).add(other.parent)
+    assert len(list(TopologicalSorter(files).static_order())) > 100
+    inside = {folder: others for folder, others in folders.items() if folder.parent.name != "_core"}
+    assert len(list(TopologicalSorter(inside).static_order())) > 5
 
 
 @pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)

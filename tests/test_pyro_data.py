@@ -13,7 +13,7 @@ from pyro import poutine
 from pyro.distributions import constraints
 
 from torch_ngd import NonFiniteError, PerformanceWarning
-from torch_ngd.pyro._supports import bijection
+from torch_ngd.pyro._model.supports import bijection
 
 from .helpers import close, errors, fit_model, gaussian_errors, kl, linear_data, linear_posterior
 

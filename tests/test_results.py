@@ -12,7 +12,7 @@ import torch
 
 import torch_ngd
 from torch_ngd import CheckpointError, ConvergenceWarning, plot
-from torch_ngd._beyond.pareto import smooth
+from torch_ngd._beyond.checks.pareto import smooth
 from torch_ngd._report.export import import_arviz
 from torch_ngd.sparse import FactorGraph
 

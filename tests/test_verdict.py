@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from torch_ngd import ConvergenceWarning
-from torch_ngd._beyond.response import respond
+from torch_ngd._beyond.checks.response import respond
 from torch_ngd._core.algebra.gaussian import Gaussian
 
 from .helpers import close, fit, fit_model

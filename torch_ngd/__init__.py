@@ -4,7 +4,7 @@
 """
 
 from . import geometry
-from ._beyond.diagnosis import Diagnosis
+from ._beyond.verdict.diagnosis import Diagnosis
 from ._core.control.record import StepRecord
 from ._core.errors import (
     CheckpointError,
@@ -13,12 +13,15 @@ from ._core.errors import (
     NonFiniteError,
     PerformanceWarning,
 )
-from ._fit import fit
+from ._core.storage import former_modules as _former_modules
+from ._function.fit import fit
+from ._function.result import FitResult
 from ._load import load
 from ._optimizer import NGD
-from ._report.flat import FitResult
 from ._report.result import Result
 from ._report.summary import Summary
+
+_former_modules.register_former_modules(__name__)
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,7 @@ import os
 from typing import Any
 
 from ._core import storage
-from ._report.flat import FitResult
+from ._function.result import FitResult
 from ._report.result import Result
 
 _MODULES = {"pyro": (".pyro", "PyroResult"), "graph": (".sparse", "GraphResult"), "network": (".nn", "NetworkResult")}

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
-from .conditional import Split
-from .hessians import Structure
-from .importance import evenly
-from .nesting import Nest
+from .checks.importance import systematic_resample
+from .nesting.conditional import Split
+from .nesting.hessians import Structure
+from .nesting.nodes import Nest
 
 # Nodes with less than this share of the heaviest one's weight are dropped.
 NEGLIGIBLE = 1e-9
@@ -111,7 +111,9 @@ class Mixture(Posterior):
         return points
 
     def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
-        for chosen in evenly(self.weights, count, generator).split(max(1, 4 * CHUNK_ELEMENTS // self.locs.shape[1])):
+        for chosen in systematic_resample(self.weights, count, generator).split(
+            max(1, 4 * CHUNK_ELEMENTS // self.locs.shape[1])
+        ):
             points = self.locs[chosen]
             for index in chosen.unique().tolist():
                 rows, gaussian = (chosen == index).nonzero(), self.component(index)

@@ -12,18 +12,18 @@ from .._core.algebra.gaussian import Gaussian
 from .._core.control.loop import Run
 from .._core.integration.batching import is_out_of_memory
 from .._core.seeding import generator
-from . import verdict
-from .chains import MAX_R_HAT, Chains, chain_count, default_budget, run_chains
-from .conditional import Carried, Conditional, Split
-from .diagnosis import Diagnosis
-from .importance import Pool, affordable
-from .nesting import nest
+from .chains.sampler import MAX_R_HAT, Chains, chain_count, default_budget, run_chains
+from .chains.spaces import Nested, Space, Whitened
+from .checks.importance import Pool, affordable
+from .checks.response import respond
+from .modes.scouting import Mode, scout
+from .nesting.conditional import Carried, Conditional, Split
+from .nesting.nodes import nest
+from .nesting.scales import Scales, find_scales
 from .posterior import Draws, Mixture, Posterior
-from .response import respond
-from .scales import Scales, find_scales
-from .scouting import Mode, scout
-from .spaces import Nested, Space, Whitened
 from .target import Target, Tick
+from .verdict import judgement as verdict
+from .verdict.diagnosis import Diagnosis
 
 # A Gaussian is left as it is if its estimated errors are below this.
 CONFIRMED = 0.12
@@ -32,7 +32,7 @@ WANTED_DRAWS, ENOUGH_DRAWS = 2500, 1000
 STORED_DRAWS, IMPORTANCE_DRAWS = 8000, 40_000
 # The mixture stands without chains if, given the scales, the excess variance and the noise in the weights are below
 # these. They are checked at this many nodes.
-NESTED_EXCESS, NESTED_DOUBT, CHECKED_NODES = 0.1, 0.08, 3
+NESTED_EXCESS, NESTED_ERROR, CHECKED_NODES = 0.1, 0.08, 3
 # Within a node the scales are blurred by this share of their sd given all else, so that no two draws are equal.
 BLUR = 0.2
 # Chains at nodes must spread over this many effective nodes for each scale, or over this share of all.
@@ -187,7 +187,7 @@ class Refiner:
         if found.problem:
             return _failed(nested, f"{found.problem}. Check the priors of the scales, or run NUTS", names)
         # Even a constant Hessian needs one check, since it does not show a kink.
-        sound = found.doubt < NESTED_DOUBT and not conditional.needs_chains
+        sound = found.standard_error < NESTED_ERROR and not conditional.needs_chains
         if sound and self._is_gaussian_at_nodes(mixture, 1 if conditional.is_exact else CHECKED_NODES):
             return nested
         if self.latest is self.before:
@@ -225,7 +225,7 @@ class Refiner:
     def _chains(self, base: Refinement, space: Space) -> Refinement:
         chains = run_chains(space, chain_count(self.potential), WANTED_DRAWS, self.budget, self.seed, self.tick)
         facts = f"{chains.effective:,.0f} effective draws, R̂ = {chains.r_hat:.3f} and {chains.divergences} divergences"
-        spent = ", though their budget ran out" * chains.exhausted
+        spent = ", though their budget ran out" if chains.exhausted else ""
         diagnosis = Diagnosis(
             True,
             f"Reliable: the chains agree, with {facts}{spent}.",

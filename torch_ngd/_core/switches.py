@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torch.distributions import Distribution
+from .internals import validation_off
 
 EXCLUSIVE = threading.RLock()
 """Held while the user's code runs. The random generator, validation and Pyro's stack are one per process."""
@@ -15,11 +15,5 @@ EXCLUSIVE = threading.RLock()
 @contextmanager
 def unvalidated() -> Iterator[None]:
     """Switch off torch.distributions' argument checks, which branch on values and so cannot be vectorised."""
-    with EXCLUSIVE:
-        before = Distribution._validate_args
-        # Distributions copy this flag. Being falsy but not False, it tells our switch from a user's validate_args.
-        Distribution._validate_args = 0  # type: ignore[assignment]
-        try:
-            yield
-        finally:
-            Distribution._validate_args = before
+    with EXCLUSIVE, validation_off():
+        yield

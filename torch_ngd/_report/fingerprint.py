@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._beyond.response import respond
+from .._beyond.checks.response import respond
 from .._beyond.target import Target
 from .._core.algebra.gaussian import Gaussian
 from .._core.errors import ChangedError

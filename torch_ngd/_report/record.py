@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from .._beyond.diagnosis import Diagnosis
 from .._beyond.posterior import Posterior
 from .._beyond.refinement import Refinement
+from .._beyond.verdict.diagnosis import Diagnosis
 from .._core import storage
 from .._core.algebra.gaussian import Gaussian
 from .._core.control.loop import Run

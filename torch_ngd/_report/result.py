@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._beyond.diagnosis import Diagnosis
-from .._beyond.importance import affordable, resample
+from .._beyond.checks.importance import affordable, resample
 from .._beyond.posterior import Draws
 from .._beyond.refinement import Refiner
 from .._beyond.target import Target
-from .._beyond.verdict import judge
+from .._beyond.verdict.diagnosis import Diagnosis
+from .._beyond.verdict.judgement import judge
 from .._core import storage
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
@@ -149,18 +149,19 @@ class Result(ABC):
                 for `torch_ngd.fit` indices. An empty list rules nesting out.
             budget: the most gradients for each chain. By default about half a minute's worth.
         """
-        record, target = self._record, self._needs_target()
+        record, target = self._record, self._target or self._needs_target()
         if budget is not None:
             check_count("budget", budget)
-        if record.actions and over is None and budget is None and self.diagnose().reliable:
-            return self._with(record)
         places = None if over is None else self._held(over)
-        if self._other_data:
-            return self._refitted(target).refine(seed, progress, over=over, budget=budget)
-        seed = derive(record.seed, 1) if seed is None else resolve_seed(seed)
+        derived = derive(record.seed, 1) if seed is None else resolve_seed(seed)
         with tqdm(desc="torch-ngd refine", unit=" rounds", disable=not progress) as bar, torch.inference_mode(False):
-            refiner = Refiner(target, record.gaussian, seed, budget, lambda stage: _advance(bar, stage))
+            refiner = Refiner(target, record.gaussian, derived, budget, lambda stage: _advance(bar, stage))
             try:
+                self._needs_target()
+                if record.actions and over is None and budget is None and self.diagnose().reliable:
+                    return self._with(record)
+                if self._other_data:
+                    return self._refitted(target).refine(seed, progress, over=over, budget=budget)
                 found = refiner.refine(self.losses[-1] if self.steps else math.inf, self.converged, places)
             except KeyboardInterrupt:
                 found = refiner.interrupted()
@@ -189,7 +190,7 @@ class Result(ABC):
             for name, columns in statistics.items()
         }
         status = f"Converged in {self.steps} steps." if self.converged else f"NOT converged: {self.problem}."
-        done = [f"Refined: {'; '.join(self._record.actions)}."] * bool(self._record.actions)
+        done = [f"Refined: {'; '.join(self._record.actions)}."] if self._record.actions else []
         return Summary(typed, "\n".join([status, *done, self._verdict().advice]))
 
     def _verdict(self) -> Diagnosis:

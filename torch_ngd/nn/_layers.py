@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._core.internals import own_parameters, padding_of
+
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 # A convolution has a patch for each place in each example. About this many of them make its factors.
@@ -21,12 +23,12 @@ def is_factored(module: nn.Module) -> bool:
     """A subclass that computes something else, or a weight that is itself computed, does not qualify."""
     kinds = (nn.Linear, nn.Embedding, *_CONVOLUTIONS, *_TRANSPOSED)
     stock = any(type(module).forward is kind.forward for kind in kinds) and "forward" not in vars(module)
-    return stock and module._parameters.get("weight") is not None
+    return stock and own_parameters(module).get("weight") is not None
 
 
 def takes_bias(module: nn.Module) -> bool:
     """Whether the bias is one more column of the weight."""
-    return isinstance(module, (nn.Linear, *_CONVOLUTIONS)) and module._parameters.get("bias") is not None
+    return isinstance(module, (nn.Linear, *_CONVOLUTIONS)) and own_parameters(module).get("bias") is not None
 
 
 def vectors(module: Any, inputs: Tensor, slopes: Tensor, with_bias: bool) -> tuple[Tensor, Tensor, float]:
@@ -53,7 +55,7 @@ def vectors(module: Any, inputs: Tensor, slopes: Tensor, with_bias: bool) -> tup
 def _patches(module: Any, images: Tensor, places: torch.Size) -> Tensor:
     """One row for each place and each group of channels. The groups share a factor."""
     mode = "constant" if module.padding_mode == "zeros" else module.padding_mode
-    images = nn.functional.pad(images, module._reversed_padding_repeated_twice, mode)
+    images = nn.functional.pad(images, padding_of(module), mode)
     geometry = zip(module.kernel_size, module.stride, module.dilation, places, strict=True)
     for dim, (size, stride, dilation, count) in enumerate(geometry, 2):
         images = images.unfold(dim, dilation * (size - 1) + 1, stride).narrow(dim, 0, count)[..., ::dilation]

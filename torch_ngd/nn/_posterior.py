@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._core.internals import own_parameters
 from . import _layers
 from ._blocks import Block, Curvature
 
@@ -25,7 +26,7 @@ def partition(
     group_of = {id(param): number for number, group in enumerate(groups) for param in group}
     total = sum(param.numel() for group in groups for param in group)
     widest = widest or min(WIDEST, max(NARROWEST, TURNING_WORK // max(total, 1)))
-    owners = Counter(id(param) for module in net.modules() for param in module._parameters.values())
+    owners = Counter(id(param) for module in net.modules() for param in own_parameters(module).values())
     blocks = []
     for module in filter(_layers.is_factored, net.modules()):
         members: Any = [module.weight, *([module.bias] if _layers.takes_bias(module) else [])]

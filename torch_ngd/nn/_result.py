@@ -106,7 +106,7 @@ class NetworkResult:
         members, means, buffers = [*net.parameters(), *params], self._packed["means"], dict(net.named_buffers())
         with storage.reading("the result into this network"):
             if (found := [p.shape for p in members]) != (saved := [mean.shape for mean in means.values()]):
-                hint = ". Pass the likelihood's own parameters as params=" * ("likelihood.0" in means)
+                hint = ". Pass the likelihood's own parameters as params=" if "likelihood.0" in means else ""
                 raise ValueError(
                     f"it holds parameters of shapes {[*map(tuple, saved)]}, not {[*map(tuple, found)]}{hint}"
                 )

@@ -20,12 +20,12 @@ from .._core.options import Options
 from .._core.seeding import resolve_seed, seeded
 from .._core.switches import EXCLUSIVE
 from .._report.record import Record
-from ._engine import Engine
-from ._execution import Program, checked_program
-from ._guide import AutoPrecisionNormal
-from ._handlers import to_fit
-from ._learning import Progress, checked_optimizer
-from ._result import PyroResult
+from ._fitting.engine import Engine
+from ._fitting.guide import AutoPrecisionNormal
+from ._fitting.learning import Progress, checked_optimizer
+from ._model.execution import Program, checked_program
+from ._model.handlers import to_fit
+from ._results.result import PyroResult
 
 
 def fit(

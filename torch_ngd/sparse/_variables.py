@@ -62,7 +62,7 @@ class Selection:
 def coordinate_name(sets: dict[str, Variables], index: int) -> str:
     owner = next(v for v in reversed(sets.values()) if v.offset <= index)
     number, component = divmod(index - owner.offset, owner.dim)
-    return f"{owner.name}[{number}]" + f" (component {component})" * (owner.dim > 1)
+    return f"{owner.name}[{number}]" + (f" (component {component})" if owner.dim > 1 else "")
 
 
 def as_data(item: Any, device: torch.device) -> Tensor:

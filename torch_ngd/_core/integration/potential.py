@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..algebra.gaussian import Gaussian, working_dtype
+from ..internals import node_shapes, saved_factors
 from ..seeding import seeded
 from ..switches import unvalidated
 from .batching import Batcher, gathered, stacked
@@ -47,24 +48,11 @@ def as_scalar(value: Any, source: str) -> Tensor:
     return value.reshape(()) if value.dim() else value
 
 
-def _shapes(node: Any) -> list[list[int]]:
-    """The shapes of the tensors that an autograd node stands for."""
-    if hasattr(node, "_input_metadata"):
-        return [list(output.shape) for output in node._input_metadata]
-    # Before torch 2.5, only what the node saved for its backward pass tells.
-    saved = [getattr(node, name) for name in dir(node) if name.startswith("_saved_")]
-    shapes = [item for item in saved if isinstance(item, tuple) and item and all(type(n) is int for n in item)]
-    tensors = [item.shape for item in saved if isinstance(item, Tensor)]
-    return [list(shape) for shape in (*shapes, *tensors) if max(shape, default=0) < 2**48]
-
-
 def _largest_factor(nodes: set[Any]) -> int:
     """The elements of the largest factor of a matrix product."""
     products = [node for node in nodes if node.name().startswith(("Mv", "Mm", "Addm"))]
-    names = "_saved_self", "_saved_mat", "_saved_mat1", "_saved_mat2"
-    factors = (getattr(node, name, None) for node in products for name in names)
     try:
-        return max((factor.numel() for factor in factors if factor is not None), default=0)
+        return max((factor.numel() for node in products for factor in saved_factors(node)), default=0)
     except RuntimeError:  # The graph has been freed, or a factor written to.
         return 0
 
@@ -85,7 +73,7 @@ class Footprint:
             node = pending.pop()
             if hasattr(node, "variable"):
                 self.leaves.append(node.variable)
-            for shape in _shapes(node):
+            for shape in node_shapes(node):
                 size = math.prod(shape)
                 self.shapes.append(shape)
                 self.largest, self.total = max(self.largest, size), self.total + size

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..internals import DispatchMode
 from . import shortcuts
 
 # Calls whose Python bindings take the kernel's own arguments, and cost a third of what the general route does.
@@ -118,7 +118,7 @@ class _Call:
         self.inputs, self.outputs = list(_views([self.args, *self.kwargs.values()])), list(_views(self.result))
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[_Call] = []

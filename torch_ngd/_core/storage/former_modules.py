@@ -1,13 +1,12 @@
-"""Open an `NGD` that format version 1's release pickled whole. A pickle names the modules of that time."""
+"""Open what earlier releases pickled whole. A pickle names the modules of its time."""
 
 from __future__ import annotations
 
 import sys
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from ..algebra import dense, gaussian
-from ..control import tracking
 from ..control.acceleration import Momentum
 from ..control.averaging import Average
 from ..control.ladder import Rung
@@ -32,9 +31,27 @@ class _FlatState:
         self.__class__ = State  # type: ignore[assignment]
 
 
-def register_former_modules() -> None:
-    core = __name__.removesuffix(".storage.former_modules")
-    state = ModuleType(f"{core}.state")
+# By the package that must be imported first, each former module and where its classes are now.
+_MOVED = {
+    "torch_ngd": {
+        "_core.dense": "_core.algebra.dense",
+        "_core.gaussian": "_core.algebra.gaussian",
+        "_core.tracking": "_core.control.tracking",
+        "_beyond.diagnosis": "_beyond.verdict.diagnosis",
+        "_fit": "_function.fit",
+        "_report.flat": "_function.result",
+    },
+    "torch_ngd.pyro": {
+        "_result": "_results.result",
+        **{f"_{name}": f"_model.{name}" for name in ("execution", "sites", "supports")},
+        **{f"_{name}": f"_fitting.{name}" for name in ("distributions", "guide", "learning", "optim")},
+    },
+}
+
+
+def register_former_modules(package: str) -> None:
+    state = ModuleType("torch_ngd._core.state")
     vars(state).update(State=_FlatState, Pace=Pace, Average=Average)
-    for name, module in {"state": state, "dense": dense, "gaussian": gaussian, "tracking": tracking}.items():
-        sys.modules.setdefault(f"{core}.{name}", module)
+    sys.modules.setdefault(state.__name__, state)
+    for former, present in _MOVED[package].items():
+        sys.modules.setdefault(f"{package}.{former}", import_module(f"{package}.{present}"))

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..internals import TENSOR_BUILDERS
+
 
 def plain(item: Any) -> Any:
     """NumPy's strings and scalars, and other subclasses of Python's own, pass for them everywhere but in a file."""
@@ -34,7 +36,7 @@ def plain(item: Any) -> Any:
 
 _HARMLESS = {
     ("collections", "OrderedDict"), ("_codecs", "encode"), ("numpy", "dtype"), ("torch", "Size"),
-    ("torch._utils", "_rebuild_tensor_v2"), ("torch._utils", "_rebuild_parameter"),
+    *TENSOR_BUILDERS,
 }  # fmt: skip
 
 

@@ -1,0 +1,170 @@
+"""Coordinates in which the posterior is close to a standard normal, for chains to move in."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.algebra.dense import DensePrecision
+from ..._core.algebra.gaussian import Gaussian
+from ..._core.integration.potential import Potential
+from ..posterior import Mixture
+
+# Up to this many unknowns, warm-up adapts a dense metric.
+MAX_ADAPTED = 500
+# This many imaginary draws from a standard normal, for each unknown, steady that metric.
+PRIOR_DRAWS = 0.2
+# This share of the jumps between nodes goes to any node, whatever its weight.
+ANY_NODE = 0.1
+
+
+class Spot(NamedTuple):
+    """Where each chain is."""
+
+    position: Tensor
+    energy: Tensor
+    force: Tensor
+    """The energy's gradient."""
+    point: Tensor
+    """The position in the model's own unconstrained coordinates."""
+
+    def where(self, flags: Tensor, other: Spot) -> Spot:
+        pairs = zip(self, other, strict=True)
+        return Spot(*(torch.where(flags if own.dim() == 1 else flags[:, None], own, theirs) for own, theirs in pairs))
+
+
+class Space(ABC):
+    dim: int
+    like: Tensor
+    jumps = 0
+    """The gradients that `jump` takes."""
+    moved: Tensor | slice = slice(None)
+    """The unknowns that trajectories move."""
+    metric: Tensor | None = None
+    """A, which warm-up adapts: a chain's position u stands for the whitened point ε = Au."""
+
+    @abstractmethod
+    def evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The energy, its whitened gradient, and the point."""
+
+    def at(self, position: Tensor) -> Spot:
+        if self.metric is None:
+            return Spot(position, *self.evaluate(position))
+        energy, force, point = self.evaluate(position @ self.metric.T)
+        return Spot(position, energy, force @ self.metric, point)
+
+    def start(self, count: int, source: torch.Generator) -> Spot:
+        noise = self.normal(count, source)
+        spot = self.at(noise)
+        for share in (0.3, 0.01, 0.0):
+            # A draw that is far up a wall would force a tiny step on all the chains.
+            usable = spot.energy < spot.energy.nan_to_num(torch.inf).min() + 4 * self.dim**0.5 + 30
+            if not bool(usable.all()):
+                spot = spot.where(usable, self.at(share * noise))
+        return spot
+
+    def normal(self, count: int, source: torch.Generator) -> Tensor:
+        return torch.randn(count, self.dim, generator=source, dtype=self.like.dtype, device="cpu").to(self.like.device)
+
+    def uniform(self, count: int, source: torch.Generator) -> Tensor:
+        return torch.rand(count, generator=source, dtype=self.like.dtype, device="cpu").to(self.like.device)
+
+    def jump(self, spot: Spot, source: torch.Generator) -> Spot:
+        """Any move that the space has beside the Hamiltonian one."""
+        return spot
+
+    def adapt(self, positions: Tensor, forces: Tensor, spot: Spot) -> Spot:
+        """Learn better coordinates from warm-up draws, and express the spot in them."""
+        if self.dim > MAX_ADAPTED:
+            return spot
+        # The geometric mean of the draws' covariance and the gradients' inverse one. On a Gaussian target their
+        # sampling errors cancel, so few draws suffice.
+        identity = torch.eye(self.dim, device="cpu").to(positions)
+        prior = PRIOR_DRAWS * self.dim / len(positions) * identity
+        spread, stiffness = (torch.atleast_2d(each.T.cov()) + prior for each in (positions, forces))
+        half = _power(stiffness, 0.5)
+        inverse = torch.linalg.inv(half)
+        change = _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
+        if not bool(change.isfinite().all()):
+            return spot
+        self.metric = change if self.metric is None else self.metric @ change
+        return Spot(torch.linalg.solve(change, spot.position.T).T, spot.energy, spot.force @ change, spot.point)
+
+
+class Whitened(Space):
+    """x = μ + Sε, with the Gaussian's μ and S."""
+
+    def __init__(self, potential: Potential, gaussian: Gaussian) -> None:
+        self.potential, self.gaussian, self.like, self.dim = potential, gaussian, gaussian.loc, len(gaussian.loc)
+
+    def evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        point = self.gaussian.at(white)
+        energy, slopes = self.potential.gradients(point)
+        return energy, self.gaussian.precision.whiten(slopes), point
+
+
+def _power(matrix: Tensor, power: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix.nan_to_num())
+    return vectors * values.clamp(min=1e-12) ** power @ vectors.T
+
+
+class Nested(Space):
+    """Each chain sits at a node k, with x = μₖ + Sₖε, and jumps between nodes with ε held. There is no funnel."""
+
+    jumps = 3
+
+    def __init__(self, potential: Potential, mixture: Mixture, log_cells: Tensor) -> None:
+        self.potential, self.mixture, self.like = potential, mixture, mixture.locs
+        self.moved = mixture.split.rest
+        self.dim, count = len(mixture.split.rest), len(mixture.weights)
+        self.precisions = [mixture.component(index).precision for index in range(count)]
+        self.proposal = (1 - ANY_NODE) * mixture.weights + ANY_NODE / count
+        log_dets = log_cells.new_tensor([precision.log_det for precision in self.precisions])
+        self.offsets = log_cells - 0.5 * log_dets - self.proposal.log()
+        dense = [each.roots[0] for each in self.precisions if isinstance(each, DensePrecision)]
+        self.roots = torch.stack(dense) if dense else None
+        self.visits = torch.zeros_like(mixture.weights)
+
+    def _choose(self, count: int, source: torch.Generator) -> Tensor:
+        return torch.searchsorted(self.proposal.cumsum(0), self.uniform(count, source)).clamp(
+            max=len(self.proposal) - 1
+        )
+
+    def _move_to(self, nodes: Tensor) -> None:
+        self.nodes, self._roots = nodes, None if self.roots is None else self.roots[nodes]
+
+    def _apply(self, rows: Tensor, transposed: bool) -> Tensor:
+        if self._roots is not None:
+            return (rows[:, None] @ (self._roots if transposed else self._roots.mT))[:, 0]
+        own = (self.precisions[node] for node in self.nodes.tolist())
+        return torch.stack([p.whiten(row) if transposed else p.colour(row) for p, row in zip(own, rows, strict=True)])
+
+    def start(self, count: int, source: torch.Generator) -> Spot:
+        self._move_to(self._choose(count, source))
+        noise = self.normal(count, source)
+        spot = self.at(noise)
+        return spot.where(spot.energy.isfinite(), self.at(0 * noise))
+
+    def evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        point, rest = self.mixture.locs[self.nodes], self.mixture.split.rest
+        point[:, rest] += self._apply(white, False)
+        energy, slopes = self.potential.gradients(point)
+        return energy, self._apply(slopes[:, rest], True), point
+
+    def jump(self, spot: Spot, source: torch.Generator) -> Spot:
+        for _ in range(self.jumps):
+            spot = self._jump(spot, source)
+        return spot
+
+    def _jump(self, spot: Spot, source: torch.Generator) -> Spot:
+        before, proposed = self.nodes, self._choose(len(self.nodes), source)
+        self._move_to(proposed)
+        there = self.at(spot.position)
+        odds = spot.energy - there.energy + self.offsets[proposed] - self.offsets[before]
+        accepted = (self.uniform(len(odds), source).log() < odds) & there.force.isfinite().all(1)
+        self._move_to(proposed.where(accepted, before))
+        self.visits.index_add_(0, self.nodes, torch.ones_like(odds))
+        return there.where(accepted, spot)

@@ -1,0 +1,1 @@
+"""Measure how far the posterior is from a Gaussian."""

@@ -1,0 +1,1 @@
+"""Look for other modes."""

@@ -1,0 +1,1 @@
+"""Nest the fit over a hierarchy's scales."""

@@ -1,0 +1,142 @@
+"""The Hessians of φ over the unknowns that are not held, for many nodes at once, from a few products each."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.algebra.dense import DensePrecision
+from ..._core.algebra.gaussian import Precision
+
+
+class Structure(ABC):
+    """The entries of a symmetric matrix that can be nonzero, and how to read them from products.
+
+    Entry e is element `read[e]` of the product with the indicator of colour `sources[e]`.
+    """
+
+    colours: Tensor
+    read: Tensor
+    sources: Tensor
+
+    @property
+    def count(self) -> int:
+        return int(self.colours.max()) + 1
+
+    @abstractmethod
+    def precision(self, entries: Tensor) -> Precision | None:
+        """None unless the matrix is positive definite."""
+
+    @abstractmethod
+    def dual(self, precision: Precision) -> Tensor:
+        """The inverse at the entries, doubled off the diagonal."""
+
+    @abstractmethod
+    def entries(self, precision: Any, rest: Tensor) -> Tensor:
+        """The entries of a larger precision's block over the unknowns `rest`."""
+
+    @abstractmethod
+    def pack(self) -> dict[str, Any]: ...
+
+    @staticmethod
+    def unpack(packed: dict[str, Any], like: Tensor) -> Structure:
+        if "order" not in packed:
+            nonzero = torch.zeros(packed["size"], packed["size"], dtype=torch.bool, device=like.device)
+            nonzero[packed["rows"], packed["columns"]] = True
+            return DenseStructure(nonzero)
+        from ..._sparse_algebra.pattern import Pattern
+        from ..._sparse_algebra.precision import ANY_FILL
+
+        rows, columns, order = (packed[name].cpu().numpy() for name in ("rows", "columns", "order"))
+        return SparseStructure(Pattern(packed["size"], rows, columns, ANY_FILL, order), like)
+
+
+class DenseStructure(Structure):
+    """A dense factorisation. The zeros still save products: a hierarchy needs a handful, not D."""
+
+    def __init__(self, nonzero: Tensor) -> None:
+        self.size = len(nonzero)
+        nonzero = nonzero | nonzero.T | torch.eye(self.size, dtype=torch.bool, device=nonzero.device)
+        self.rows, self.columns = nonzero.tril().nonzero().T
+        # Each entry is read from the sparser of its two rows, so a dense row forces no colours on the others.
+        order = nonzero.sum(1).argsort(descending=True, stable=True)
+        rank = order.argsort()
+        swap = rank[self.rows] < rank[self.columns]
+        self.read, sources = self.rows.where(~swap, self.columns), self.columns.where(~swap, self.rows)
+        needed = torch.zeros_like(nonzero)
+        needed[self.read, sources] = True
+        clashes = (needed.float().T @ nonzero.float()) > 0
+        clashing, colours = (clashes | clashes.T).cpu().numpy(), np.full(self.size, -1)
+        for column in order.tolist():
+            taken = np.zeros(self.size + 2, bool)
+            taken[colours[clashing[column]]] = True
+            colours[column] = taken.argmin()
+        self.colours = torch.from_numpy(colours).to(nonzero.device)
+        self.sources = self.colours[sources]
+
+    def matrix(self, entries: Tensor) -> Tensor:
+        matrix = entries.new_zeros(self.size, self.size)
+        matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = entries
+        return matrix
+
+    def entries(self, precision: Any, rest: Tensor) -> Tensor:
+        return precision.dense_precision()[rest[self.rows], rest[self.columns]]
+
+    def precision(self, entries: Tensor) -> Precision | None:
+        lower, failure = torch.linalg.cholesky_ex(self.matrix(entries))
+        log_det = 2 * float(lower.diagonal().log().sum())
+        if failure or not np.isfinite(log_det):
+            return None
+        identity = torch.eye(self.size, dtype=lower.dtype, device=lower.device)
+        return DensePrecision([torch.linalg.solve_triangular(lower.T, identity, upper=True)], log_det)
+
+    def dual(self, precision: Precision) -> Tensor:
+        assert isinstance(precision, DensePrecision)
+        return precision.dense_covariance()[self.rows, self.columns] * (1 + (self.rows != self.columns))
+
+    def pack(self) -> dict[str, Any]:
+        return {"size": self.size, "rows": self.rows.clone(), "columns": self.columns.clone()}
+
+
+class SparseStructure(Structure):
+    def __init__(self, pattern: Any, like: Tensor) -> None:
+        from ..._sparse_hessian.colouring import Colouring
+
+        self.pattern, self._like, colouring = pattern, like, Colouring(pattern)
+        parts = colouring.colours, colouring.rows, colouring.sources
+        self.colours, self.read, self.sources = (torch.from_numpy(part).to(like.device) for part in parts)
+
+    @classmethod
+    def within(cls, precision: Any, rest: Tensor, like: Tensor) -> SparseStructure:
+        """A sparse precision's pattern, cut down to some of its unknowns."""
+        from ..._sparse_algebra.pattern import Pattern
+        from ..._sparse_algebra.precision import ANY_FILL
+
+        whole, places = precision.pattern, np.full(precision.dim, -1)
+        places[rest.cpu().numpy()] = np.arange(len(rest))
+        rows, columns, order = places[whole.rows], places[whole.columns], places[whole.order]
+        kept = (rows >= 0) & (columns >= 0)
+        return cls(Pattern(len(rest), rows[kept], columns[kept], ANY_FILL, order[order >= 0]), like)
+
+    def precision(self, entries: Tensor) -> Precision | None:
+        from ..._sparse_algebra.precision import SparsePrecision, to_numpy
+
+        if not bool(entries.isfinite().all()):
+            return None
+        precision = SparsePrecision(self.pattern, to_numpy(entries), self._like)
+        return None if len(precision.repairs) else precision
+
+    def dual(self, precision: Precision) -> Tensor:
+        return precision.dual
+
+    def entries(self, precision: Any, rest: Tensor) -> Tensor:
+        places = rest.cpu().numpy()
+        return precision.matrix[precision.pattern.find(places[self.pattern.rows], places[self.pattern.columns])]
+
+    def pack(self) -> dict[str, Any]:
+        arrays = {name: torch.from_numpy(getattr(self.pattern, name)) for name in ("rows", "columns", "order")}
+        return {"size": self.pattern.size, **arrays}

@@ -1,0 +1,59 @@
+"""Flood a lattice with nodes, outwards from the likely ones. That follows a ridge however it bends."""
+
+from __future__ import annotations
+
+import math
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ..target import Tick
+from .conditional import Conditional, Node
+from .profiles import Chart
+
+# The spacing in a profile's sds, by the number of scales. More scales than these would need too many nodes.
+SPACING = {2: 0.6, 3: 0.85}
+# A node within this many nats of the best, and one more for each scale, gets neighbours.
+DEPTH = 3.5
+# The first nodes fill a ball of this many sds.
+RADIUS = 2.5
+# The most nodes to fit; fewer, but never below the second number, where they would hold too many elements.
+MAX_NODES, ALWAYS_AFFORDED, MAX_ELEMENTS = 3000, 400, 2 * 10**8
+
+
+def suits(chart: Chart) -> bool:
+    """Whether there is room for a lattice over these scales. Three of them take about a thousand nodes."""
+    return len(chart.origin) == 2 or (len(chart.origin) == 3 and 2 * _most_nodes(chart) >= MAX_NODES)
+
+
+def _most_nodes(chart: Chart) -> int:
+    held = max(len(node.entries) + 2 * len(node.loc) for node in chart.nodes if node.entries is not None)
+    return min(MAX_NODES, max(ALWAYS_AFFORDED, MAX_ELEMENTS // held))
+
+
+def flood(conditional: Conditional, chart: Chart, share: float, tick: Tick) -> tuple[list[Node], bool]:
+    """Nodes of equal volume, at this share of the usual spacing. Also whether they reached the edge all round."""
+    count = len(chart.origin)
+    middle = chart.scales(chart.origin.new_zeros(1, count))[0]
+    basis = share * SPACING[count] * _askew(count).to(middle) * chart.widths
+    reach = RADIUS / SPACING[count]
+    cells = [cell for cell in product(range(-int(reach), int(reach) + 1), repeat=count) if math.hypot(*cell) <= reach]
+    moves = [move for move in product((-1, 0, 1), repeat=count) if math.hypot(*move) == 1]
+    most = _most_nodes(chart)
+    nodes: dict[tuple[int, ...], Node] = {}
+    while cells and len(nodes) + len(cells) <= most:
+        tick("nesting")
+        fresh = chart.fit(conditional, middle + middle.new_tensor(cells) @ basis, list(nodes.values()))
+        nodes.update(zip(cells, fresh, strict=True))
+        least = max(node.evidence for node in nodes.values()) - DEPTH - count
+        likely = [cell for cell, node in zip(cells, fresh, strict=True) if node.evidence > least]
+        around = {tuple(map(sum, zip(cell, move, strict=True))) for cell in likely for move in moves}
+        cells = sorted(around - set(nodes))
+    return list(nodes.values()), not cells
+
+
+def _askew(count: int) -> Tensor:
+    """A rotation that gives each node its own value of every scale, so that their marginals are smooth."""
+    upper = torch.full((count, count), math.atan((math.sqrt(5) - 1) / 2), dtype=torch.float64, device="cpu").triu(1)
+    return torch.linalg.matrix_exp(upper - upper.T)

@@ -1,0 +1,1 @@
+"""Say whether a result can be relied on."""

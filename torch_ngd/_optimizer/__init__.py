@@ -1,0 +1,5 @@
+"""The front end for a closure: `NGD`."""
+
+from .ngd import NGD
+
+__all__ = ["NGD"]

@@ -1,0 +1,94 @@
+"""Every private name of Pyro that the package uses, beside the methods that a subclass overrides.
+
+`tests/test_internals.py` tests each, for upgrades.
+"""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import pyro
+import pyro.ops.special
+import torch
+from pyro.poutine import runtime
+from torch import Tensor
+
+from .._core.internals import replaced
+
+# Keys of a site's `infer`.
+DETERMINISTIC, HIDDEN = "_deterministic", "_do_not_trace"
+ENUMERATED_DIM, DIM_SYMBOLS = "_enumerate_dim", "_dim_to_symbol"
+
+
+def handler_stack() -> list[Any]:
+    """The outermost first."""
+    return list(runtime._PYRO_STACK)
+
+
+def scale_and_mask_here() -> tuple[Any, Any]:
+    """What the handlers on the stack would give a site."""
+    message = runtime._inspect()
+    return message["scale"], message["mask"]
+
+
+def stored_params() -> dict[str, Tensor]:
+    """The param store's unconstrained tensors."""
+    return pyro.get_param_store()._params
+
+
+def stored_constraint(name: str) -> Any:
+    return pyro.get_param_store()._constraints[name]
+
+
+def unconstrained(value: Any) -> Tensor:
+    """The tensor that an optimizer moves, of a parameter's value or of its subsample."""
+    if hasattr(value, "_pyro_unconstrained_param"):
+        return value._pyro_unconstrained_param
+    return value.unconstrained() if hasattr(value, "unconstrained") else value
+
+
+def is_custom_start(value: Any) -> bool:
+    """Whether the user chose this starting value, and not one of Pyro's strategies."""
+    return getattr(value, "_pyro_custom_init", True)
+
+
+def mark_start(value: Any, custom: bool) -> None:
+    value._pyro_custom_init = custom
+
+
+def mask_of(masked: Any) -> Tensor | bool:
+    return masked._mask
+
+
+def dims_of(packed: Any) -> str:
+    """A letter for each dimension of a tensor that Pyro has packed."""
+    return packed._pyro_dims
+
+
+def with_dims(tensor: Any, dims: str) -> Any:
+    tensor._pyro_dims = dims
+    return tensor
+
+
+def waiting_state(optimizer: Any) -> dict[str, Any]:
+    """What a `PyroOptim` has loaded for parameters that it has yet to meet."""
+    return optimizer._state_waiting_to_be_consumed
+
+
+def forget_parameters(optimizer: Any) -> None:
+    optimizer.optim_objs, optimizer.grad_clip, optimizer._state_waiting_to_be_consumed = {}, {}, {}
+
+
+def forecast_past(model: Any) -> dict[str, Tensor] | None:
+    """Where a `ForecastingModel` leaves the residuals that its forecast is to be conditioned on."""
+    return getattr(model, "_prefix_condition_data", None)
+
+
+def _safe_log(x: Tensor) -> Tensor:
+    return x.clamp(min=torch.finfo(x.dtype).tiny).log().masked_fill(x == 0, -torch.inf)
+
+
+def plain_safe_log() -> Any:
+    """`safe_log` is an old-style autograd function, which neither vmap nor a trace can follow."""
+    return replaced(pyro.ops.special, "_SafeLog", SimpleNamespace(apply=_safe_log))

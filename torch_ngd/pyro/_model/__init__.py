@@ -1,0 +1,1 @@
+"""Read a Pyro model: its sites, its data, and its density at a point."""

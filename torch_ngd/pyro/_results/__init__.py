@@ -1,0 +1,1 @@
+"""A fitted model's result: its draws, predictions, scores and exports."""
