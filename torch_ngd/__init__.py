@@ -13,7 +13,9 @@ from ._core.errors import (
     NonFiniteError,
     PerformanceWarning,
 )
+from ._core.integration.fast_path import Evaluation
 from ._core.storage import former_modules as _former_modules
+from ._core.switches import set_fast_paths
 from ._function.fit import fit
 from ._function.result import FitResult
 from ._load import load
@@ -30,6 +32,7 @@ __all__ = [
     "CheckpointError",
     "ConvergenceWarning",
     "Diagnosis",
+    "Evaluation",
     "FitResult",
     "ImproperPosteriorError",
     "NonFiniteError",
@@ -40,4 +43,5 @@ __all__ = [
     "fit",
     "geometry",
     "load",
+    "set_fast_paths",
 ]

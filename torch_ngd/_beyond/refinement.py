@@ -64,9 +64,18 @@ class Refiner:
         self.latest = Refinement(gaussian, Diagnosis(False, "Not reliable: it has yet to be checked."))
 
     def refine(self, loss: float, converged: bool, over: Sequence[int] | None) -> Refinement:
-        with torch.no_grad(), self.potential.unchanging(long=True):
+        start = self.latest
+
+        def task() -> Refinement:
+            self.latest = start
             self._refine(loss, converged, over)
-        return self.latest
+            return self.latest
+
+        def draws(found: Refinement) -> Tensor:
+            return next(found.posterior.draws(8, generator(0))) if found.posterior else found.gaussian.generic_points()
+
+        with torch.no_grad():
+            return self.potential.fast_path.run(task, draws)
 
     def interrupted(self) -> Refinement:
         stopped = _failed(self.latest, "refinement was interrupted, and this is its best answer so far", ())

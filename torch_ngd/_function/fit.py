@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -72,10 +71,10 @@ def fit(
         return step(objective, state, settings)
 
     limit = loop.slow_steps() if settings.stochastic else loop.MAX_STEPS
-    with nullcontext() if settings.stochastic else batched.unchanging():
-        run = loop.run(advance, State(start), watch, batched.name, limit, ranks.gather).announced()
-    record = Record.of(run, seed, init.dtype)
+    steps = partial(loop.run, advance, State(start), watch, batched.name, limit, ranks.gather)
     whole = not settings.stochastic and ranks.size == 1
+    run = (steps() if settings.stochastic else loop.run_steadily(batched, steps, ranks)).announced()
+    record = Record.of(run, seed, init.dtype, batched.fast_path.evaluation)
     return FitResult(
         record, Target(batched, record.spent, differentiable=settings.curvature != "value") if whole else None
     )
@@ -119,7 +118,7 @@ def _survey(potential: Potential, init: Tensor, options: Options) -> None:
             "with torch's generator and pass stochastic=True."
         )
     needs_gradient = options.curvature != "value"
-    potential.batcher.announce = needs_gradient
+    potential.differentiable = potential.batcher.announce = needs_gradient
     cause = None
     try:
         with torch.enable_grad():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -131,8 +132,10 @@ class NGD(SavedOptimizer):
             with ranks.together():
                 loss, shapes = self._probe(potential, closure, tracked.state)
             weight = min(ranks.gather(batch_weight(shapes, self._usual_shapes)))
-            state = tracked.resume(objective, changes_expected=bool(potential.others))
-            state = step(objective, state, self._options, weight * self._rates(state.gaussian.loc))
+            rates = weight * self._rates(tracked.state.gaussian.loc)
+            steady = ranks.size == 1 and not (potential.others or potential.buffers.modules or potential.in_place)
+            advance = partial(step, objective, options=self._options, lr=rates)
+            state = tracked.step(objective, advance, steady, changes_expected=bool(potential.others))
             fingerprint = None if self._options.stochastic else objective.fingerprint(state.gaussian)
             assign(potential.params, state.gaussian.loc)
         except BaseException:

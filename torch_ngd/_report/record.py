@@ -14,7 +14,10 @@ from .._core import storage
 from .._core.algebra.gaussian import Gaussian
 from .._core.control.loop import Run
 from .._core.control.record import StepRecord
+from .._core.integration.fast_path import Evaluation
 from .fingerprint import Fingerprint
+
+UNRECORDED = Evaluation("plain", "no other is on record")
 
 
 @dataclass(frozen=True)
@@ -31,14 +34,15 @@ class Record:
     """What refinement put in the Gaussian's place, if anything."""
     fingerprint: Fingerprint | None = None
     """Of the density that this is the posterior of, if that was ever seen whole."""
+    evaluation: Evaluation = UNRECORDED
 
     @property
     def spent(self) -> int:
         return sum(record.evaluations for record in self.history)
 
     @classmethod
-    def of(cls, run: Run, seed: int, dtype: torch.dtype) -> Record:
-        return cls(run.state.gaussian, run.history, run.problem, seed, dtype)
+    def of(cls, run: Run, seed: int, dtype: torch.dtype, evaluation: Evaluation = UNRECORDED) -> Record:
+        return cls(run.state.gaussian, run.history, run.problem, seed, dtype, evaluation=evaluation)
 
     @classmethod
     def unpack(cls, packed: dict[str, Any], template: Gaussian) -> Record:
@@ -49,12 +53,13 @@ class Record:
         posterior = refined["posterior"] and Posterior.unpack(refined["posterior"], gaussian.loc)
         verdict = verdict and Diagnosis(**verdict)
         fingerprint = packed["fingerprint"] and Fingerprint(**packed["fingerprint"])
+        evaluation = Evaluation(*packed["evaluation"]) if packed["evaluation"] else UNRECORDED
         fit = gaussian, history, packed["problem"], packed["seed"], dtype
-        return cls(*fit, verdict, refined["actions"], posterior, fingerprint)
+        return cls(*fit, verdict, refined["actions"], posterior, fingerprint, evaluation)
 
-    def refined(self, found: Refinement) -> Record:
+    def refined(self, found: Refinement, evaluation: Evaluation) -> Record:
         later = [] if found.run is None else found.run.history
         history = [*self.history, *(replace(each, step=len(self.history) + n + 1) for n, each in enumerate(later))]
         problem = None if later or found.diagnosis.reliable else self.problem
         outcome = found.diagnosis, found.actions, found.posterior
-        return Record(found.gaussian, history, problem, self.seed, self.dtype, *outcome, self.fingerprint)
+        return Record(found.gaussian, history, problem, self.seed, self.dtype, *outcome, self.fingerprint, evaluation)

@@ -27,6 +27,7 @@ from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.control.record import StepRecord
 from .._core.errors import ChangedError, ConvergenceWarning, warn
 from .._core.integration.batching import gathered
+from .._core.integration.fast_path import Evaluation
 from .._core.options import check_count
 from .._core.seeding import derive, generator, resolve_seed
 from .._core.storage.plain import plain
@@ -108,6 +109,11 @@ class Result(ABC):
         return list(self._record.history)
 
     @property
+    def evaluation(self) -> Evaluation:
+        """Which path evaluated the model, in the fit or else in its refinement, and why not a faster one."""
+        return self._record.evaluation
+
+    @property
     def loc(self) -> Tensor:
         """The mean of all the unknowns, flattened and unconstrained."""
         return self._mean.to(self._record.dtype, copy=True)
@@ -167,7 +173,7 @@ class Result(ABC):
                 found = refiner.interrupted()
         if found.warns:
             warn(found.diagnosis.advice, ConvergenceWarning)
-        return self._with(record.refined(found))
+        return self._with(record.refined(found, target.potential.fast_path.evaluation))
 
     def _refitted(self: Self, target: Target) -> Self:
         """The best Gaussian for the data that are attached now, from this one's mean."""
@@ -291,6 +297,7 @@ class Result(ABC):
             "diagnosis": self._diagnosis and asdict(self._diagnosis),
             "refined": refined if record.actions else None,
             "fingerprint": record.fingerprint and record.fingerprint.pack(),
+            "evaluation": astuple(record.evaluation),
             **self._pack(),
         }
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -84,9 +84,9 @@ def _fit(engine: Engine, program: Program, param_optim: PyroOptim | None, watch:
     param_optim = checked_optimizer(param_optim, lambda: noisy)
     advance = _with_params(engine, param_optim) if engine.params else engine.step
     limit = loop.slow_steps(engine.potential.survey.period) if noisy or engine.params else loop.MAX_STEPS
-    with nullcontext() if noisy or engine.params else engine.potential.unchanging():
-        run = loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather).announced()
-    record = Record.of(run, seed, guide._layout.dtype)
+    steps = partial(loop.run, advance, state, watch, guide._layout.name, limit, ranks.gather)
+    run = (steps() if noisy or engine.params else loop.run_steadily(engine.potential, steps, ranks)).announced()
+    record = Record.of(run, seed, guide._layout.dtype, engine.potential.fast_path.evaluation)
     result = PyroResult(record, guide._layout, engine.potential.param_values())
     result._differentiable = engine.options.curvature != "value"
     return result._connect(guide, engine.potential)._vouch()

@@ -22,14 +22,14 @@ class GraphPotential(Potential):
         super().__init__(self.__call__, torch.float64)
         self.objective, families = objective, [integrator.family for integrator in objective.integrators]
         self.work = ELEMENTS_PER_COORDINATE * sum(family.count * family.size for family in families)
-        self.chunk = self.tape_chunk = max(1, min(256, ALL_TENSORS // self.work))
+        self.chunk = max(1, min(256, ALL_TENSORS // self.work))
         self.operations, self.batcher.vectorised = 50 * len(families), all(f.batcher.vectorised for f in families)
 
     def name(self, index: int) -> str:
         return self.objective.name(index)
 
-    def read(self, point: Tensor) -> tuple[float, dict[str, Tensor]]:
-        return float(self.values(point[None])), {}
+    def single(self, point: Tensor) -> Tensor:
+        return self(point[None])[0]
 
     def __call__(self, points: Tensor) -> Tensor:
         return torch.stack([integrator.values(points) for integrator in self.objective.integrators]).sum(0)
@@ -38,14 +38,9 @@ class GraphPotential(Potential):
 def graph_target(objective: GraphObjective, steps: int) -> Target:
     differentiable = all(integrator.options.curvature != "value" for integrator in objective.integrators)
     linearise = objective.linearised if objective.first_final else None
-    return Target(
-        GraphPotential(objective),
-        EVALUATIONS_PER_STEP * steps,
-        partial(_same, objective),
-        differentiable,
-        None,
-        linearise,
-    )
+    potential = GraphPotential(objective)
+    potential.differentiable = differentiable
+    return Target(potential, EVALUATIONS_PER_STEP * steps, partial(_same, objective), differentiable, None, linearise)
 
 
 def _same(objective: GraphObjective) -> GraphObjective:

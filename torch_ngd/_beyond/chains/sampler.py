@@ -76,13 +76,8 @@ class _Sampler:
         # Now and then a chain takes a much smaller step, which lets it out of a place where it always fails.
         steps = self.step * (1.1 - space.uniform(self.count, source) ** 4)[:, None]
         momentum = space.normal(self.count, source)
-        before, spot = start.energy + 0.5 * momentum.square().sum(1), start
-        for leap in range(leaps):
-            momentum = torch.addcmul(momentum, steps, spot.force, value=-1 if leap else -0.5)
-            # A chain that has blown up goes on from its start, so that the model only sees finite points.
-            position = torch.addcmul(spot.position, steps, momentum)
-            spot = space.at(position.where(position.isfinite(), start.position))
-        momentum = torch.addcmul(momentum, steps, spot.force, value=-0.5)
+        before = start.energy + 0.5 * momentum.square().sum(1)
+        spot, momentum = space.trajectory(start, momentum, steps, leaps)
         rise = (spot.energy + 0.5 * momentum.square().sum(1) - before).nan_to_num(math.inf, math.inf, math.inf)
         self.spot = space.jump(spot.where(space.uniform(self.count, source).log() < -rise, start), source)
         self.gradients, self.transitions = self.gradients + leaps + space.jumps, self.transitions + self.count
@@ -126,6 +121,7 @@ class _Sampler:
 
 def run_chains(space: Space, count: int, wanted: float, budget: int, seed: int, tick: Tick) -> Chains:
     """Sample until every unknown has `wanted` effective draws, or `budget` batched gradients are spent."""
+    space.potential.fast_path.expect(min(budget, FEWEST_WINDOWS * WINDOW * 4), count)
     sampler = _Sampler(space, count, seed, tick)
     sampler.warm_up(budget // 2)
     sampler.divergences = sampler.transitions = 0

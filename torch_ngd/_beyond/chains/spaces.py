@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +37,7 @@ class Spot(NamedTuple):
 
 
 class Space(ABC):
+    potential: Potential
     dim: int
     like: Tensor
     jumps = 0
@@ -55,6 +56,16 @@ class Space(ABC):
             return Spot(position, *self.evaluate(position))
         energy, force, point = self.evaluate(position @ self.metric.T)
         return Spot(position, energy, force @ self.metric, point)
+
+    def trajectory(self, start: Spot, momentum: Tensor, steps: Tensor, leaps: int) -> tuple[Spot, Tensor]:
+        """Where that many leapfrog steps end, and the momentum there."""
+        spot = start
+        for leap in range(leaps):
+            momentum = torch.addcmul(momentum, steps, spot.force, value=-1 if leap else -0.5)
+            # A chain that has blown up goes on from its start, so that the model only sees finite points.
+            position = torch.addcmul(spot.position, steps, momentum)
+            spot = self.at(position.where(position.isfinite(), start.position))
+        return spot, torch.addcmul(momentum, steps, spot.force, value=-0.5)
 
     def start(self, count: int, source: torch.Generator) -> Spot:
         noise = self.normal(count, source)
@@ -99,11 +110,31 @@ class Whitened(Space):
 
     def __init__(self, potential: Potential, gaussian: Gaussian) -> None:
         self.potential, self.gaussian, self.like, self.dim = potential, gaussian, gaussian.loc, len(gaussian.loc)
+        self._native: Any = None
 
     def evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         point = self.gaussian.at(white)
         energy, slopes = self.potential.gradients(point)
         return energy, self.gaussian.precision.whiten(slopes), point
+
+    def trajectory(self, start: Spot, momentum: Tensor, steps: Tensor, leaps: int) -> tuple[Spot, Tensor]:
+        """A kernel takes all the steps itself, in the model's own coordinates, where each needs one product with Σ."""
+        kernel = self.potential.fast_path.kernel()
+        if kernel is None or self.dim > MAX_ADAPTED or kernel.calls_torch:
+            return super().trajectory(start, momentum, steps, leaps)
+        if self._native is None or self._native[0] is not self.metric:
+            from ..._core.native.leapfrog import Leapfrog
+
+            colours = self.gaussian.precision.colour(torch.eye(self.dim, device="cpu").to(self.like))
+            root = colours.T if self.metric is None else colours.T @ self.metric
+            self._native = self.metric, root, torch.linalg.inv(root), Leapfrog(kernel, root @ root.T)
+        _, root, inverse, leapfrog = self._native
+        ends = leapfrog(start.point, torch.addcmul(momentum, steps, start.force, value=-0.5) @ inverse, steps, leaps)
+        if ends is None:
+            return super().trajectory(start, momentum, steps, leaps)
+        point, momentum, energy, slopes = ends
+        spot = Spot((point - self.like) @ inverse.T, energy, slopes @ root, point)
+        return spot, torch.addcmul(momentum @ root, steps, spot.force, value=0.5)
 
 
 def _power(matrix: Tensor, power: float) -> Tensor:

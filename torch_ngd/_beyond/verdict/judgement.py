@@ -70,12 +70,15 @@ def judge(
     target: Target, gaussian: Gaussian, converged: bool, seed: int, remedy: str, draws: int | None = None
 ) -> Diagnosis:
     """The whole verdict: near the Gaussian, and then, before calling it reliable, further afield."""
-    with target.potential.unchanging():
+
+    def verdict() -> Diagnosis:
         response = linear_response(target, gaussian, seed) if target.differentiable else None
         diagnosis = judge_locally(target, gaussian, response, converged, seed, remedy, draws)
         if diagnosis.reliable and target.differentiable:
             diagnosis = with_modes(diagnosis, target, scout(target, Mode(gaussian, -diagnosis.elbo), seed))
-    return diagnosis
+        return diagnosis
+
+    return target.potential.fast_path.run(verdict, lambda _: gaussian.generic_points())
 
 
 def judge_locally(

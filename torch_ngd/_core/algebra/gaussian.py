@@ -166,6 +166,10 @@ class Gaussian:
         for start in range(0, count, chunk):
             yield self.at(self.noise(min(chunk, count - start), generator))
 
+    def generic_points(self, count: int = 8) -> Tensor:
+        """A few draws, always the same, at which to compare two ways of computing a density."""
+        return self.at(self.noise(count, torch.Generator().manual_seed(0)))
+
     def shifts(self, loc: Tensor, sd: Tensor) -> Tensor:
         """Per coordinate, how far another mean (in sds) or log sd is from this Gaussian's."""
         own = self.precision.sd

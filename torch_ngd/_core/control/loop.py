@@ -6,9 +6,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from torch import Tensor
 from tqdm import tqdm
 
 from ..errors import ConvergenceWarning, warn
+from ..integration.distributed import Ranks
+from ..integration.potential import Potential
 from ..options import check_count, check_positive
 from .record import Callback, StepRecord
 from .state import State
@@ -116,3 +119,14 @@ def run(
         if bar is not None:
             bar.close()
     return Run(state, history, problem)
+
+
+def run_steadily(potential: Potential, fit: Callable[[], Run], ranks: Ranks) -> Run:
+    """A fit during which φ stays the same function, and so may take a fast path."""
+
+    def draws(run: Run) -> Tensor | None:
+        return None if run.interrupted else run.state.gaussian.generic_points()
+
+    run = potential.fast_path.run(fit, draws, agree=ranks.gather)
+    potential.fast_path.keep_credit()
+    return run

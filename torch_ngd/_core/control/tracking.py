@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
+
+from torch import Tensor
 
 from ..algebra.gaussian import Gaussian
 from ..errors import ConvergenceWarning, warn
@@ -33,6 +37,28 @@ class Tracked:
                 ConvergenceWarning,
             )
         return self.state.forget()
+
+    def step(
+        self, objective: PotentialObjective, advance: Callable[[State], State], steady: bool, changes_expected: bool
+    ) -> State:
+        """Resume and advance. While a `steady` φ is seen to stay the same, a long run may take a fast path.
+
+        The work before is reckoned from the state alone, so that a resumed run takes the same path.
+        """
+        state, potential = self.resume(objective, changes_expected), objective.potential
+        if not steady or self.fingerprint is None or state is not self.state:
+            potential.forget()
+            return advance(state)
+
+        def task() -> State:
+            # After a fast path has failed its check, what it left in the state is not to be trusted.
+            return advance(state if next(attempts) == 0 else state.forget())
+
+        def draws(new: State) -> Tensor | None:
+            return new.gaussian.generic_points() if new.converged and not state.converged else None
+
+        attempts = count()
+        return potential.fast_path.run(task, draws, state.steps * potential.microseconds(objective.sizes[state.level]))
 
     def report(self, state: State) -> None:
         """Warn if the next state is the first to know that the fit will not converge."""

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -14,18 +13,17 @@ from torch.overrides import TorchFunctionMode
 
 from ..algebra.gaussian import Gaussian, working_dtype
 from ..internals import node_shapes, saved_factors
+from ..program.form import Program, UntraceableError
 from ..seeding import seeded
 from ..switches import unvalidated
 from .batching import Batcher, gathered, stacked
-from .tape import Function, Tapes
+from .fast_path import FastPath
 
 # Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
 LARGEST_TENSOR = 2**19
 ALL_TENSORS = 2**24
 # Fewer points at once than this would starve matrix products.
 LEAST_CHUNK = 64
-# A plain function has little overhead to save, so its tape waits for this many runs.
-TAPE_WAIT = 32
 
 
 def tensor_of(value: Any) -> Tensor:
@@ -83,6 +81,10 @@ class Footprint:
                     pending.append(parent)
 
         self.nodes = len(seen)
+        custom = sorted(
+            type(node).__name__ for node in seen if isinstance(node, torch.autograd.function.BackwardCFunction)
+        )
+        self.custom_function = custom[0].removesuffix("Backward") if custom else None
         self._matrix = _largest_factor(seen) if intact else 0
 
     def chunk(self, elements: int, least: int) -> int:
@@ -106,6 +108,9 @@ class Potential:
     """φ as a function of a batch of points. Front ends supply `function`, which takes one point."""
 
     source = "potential"
+    differentiable = True
+    custom_function: str | None = None
+    """The name of an autograd function in the model whose derivative a trace would not see."""
 
     def __init__(self, function: Callable[[Tensor], Any], dtype: torch.dtype) -> None:
         self.function = function
@@ -113,16 +118,24 @@ class Potential:
         self.chunk = 256
         self.work = 1
         """The elements that one point's evaluation makes: a measure of cost that is the same on every machine."""
-        self._tapes: Tapes | None = None
-        self._lenient, self.tape_chunk = False, self.chunk
-        self.tape_waits = (TAPE_WAIT, TAPE_WAIT)
-        """The run to record, of a batch that is one chunk, and of the chunks of a larger one."""
+        self._lenient = False
         self.batcher = Batcher(f"The {self.source}")
         self.seed = 0
         self.arbitrary_start = False
         self.bounded: Tensor | None = None
         """Flags the unknowns that have bounds, as scales do, if the front end knows."""
         self.operations = 1
+
+    @cached_property
+    def fast_path(self) -> FastPath:
+        return FastPath(self)
+
+    def forget(self) -> None:
+        """φ has become another function."""
+        vars(self).pop("fast_path", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "fast_path"}
 
     def name(self, index: int) -> str:
         """A coordinate, as the user knows it."""
@@ -145,7 +158,7 @@ class Potential:
 
     def measure(self, footprint: Footprint) -> None:
         """Size the chunks from the graph of one run."""
-        self.chunk = self.tape_chunk = footprint.chunk(LARGEST_TENSOR, LEAST_CHUNK)
+        self.chunk, self.custom_function = footprint.chunk(LARGEST_TENSOR, LEAST_CHUNK), footprint.custom_function
         self.work, self.operations = footprint.total, footprint.nodes
 
     def single(self, point: Tensor) -> Tensor:
@@ -171,38 +184,30 @@ class Potential:
         with _LenientCholesky():
             return self.single(point)
 
-    @contextmanager
-    def unchanging(self, long: bool = False) -> Iterator[None]:
-        """Promise that φ stays the same function inside the block, which lets repeated runs be replayed.
+    def trace(self, point: Tensor) -> Program:
+        from ..program.tracing import trace
 
-        `long` says that there will be many.
-        """
-        before = self._tapes, self.tape_waits
-        self._tapes = self._tapes or Tapes(torch.finfo(self.dtype).eps)
-        if long:
-            self.tape_waits = min(self.tape_waits[0], 6), min(self.tape_waits[1], 6)
-        try:
-            yield
-        finally:
-            self._tapes, self.tape_waits = before
+        if self.custom_function is not None:
+            raise UntraceableError(f"it calls {self.custom_function}, an autograd function with a backward of its own")
+        with self.context(), seeded(self.seed):
+            return trace(self.single, point.to(working_dtype(point.device)), self.dtype, self.differentiable)
 
-    def _repeated(self, kind: str, function: Function, points: Tensor) -> tuple[Tensor, ...]:
-        """Apply a function to the points in chunks, from a tape where that is allowed."""
-        taped = self._tapes is not None and self.batcher.vectorised and self.work <= ALL_TENSORS
-        size = min(self.chunk, self.tape_chunk) if taped else self.chunk
+    def microseconds(self, points: int) -> float:
+        """What plain gradients at this many points cost, roughly, on a laptop's core."""
+        runs = math.ceil(points / self.chunk) if self.batcher.vectorised else points
+        return runs * (300 + 10 * self.operations) + 0.003 * self.work * points
+
+    def plain(self, points: Tensor, gradient: bool) -> tuple[Tensor, ...]:
+        """φ at each row, and perhaps ∇φ, by running the model."""
 
         def run(chunk: Tensor) -> tuple[Tensor, ...]:
-            if self._tapes is None or not taped:
-                return function(chunk)
-            if len(points) <= size:
-                return self._tapes.run(kind, function, chunk, self.tape_waits[0])
-            # One shape for all chunks of all rules, so that one tape serves them.
-            padded = chunk if len(chunk) == size else torch.cat([chunk, chunk[:1].expand(size - len(chunk), -1)])
-            return tuple(part[: len(chunk)] for part in self._tapes.run(kind, function, padded, self.tape_waits[1]))
+            return self.differentiate(chunk) if gradient else (self(chunk),)
 
-        if len(points) <= size:
-            return run(points)
-        return tuple(gathered((dict(enumerate(run(chunk))) for chunk in points.split(size)), len(points)).values())
+        with torch.no_grad():
+            if len(points) <= self.chunk:
+                return run(points)
+            chunks = (dict(enumerate(run(chunk))) for chunk in points.split(self.chunk))
+            return tuple(gathered(chunks, len(points)).values())
 
     def map(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
         """Apply a function that runs the user's code on one point, and returns a tensor or a dict of them."""
@@ -226,12 +231,11 @@ class Potential:
         return unvalidated()
 
     def values(self, points: Tensor) -> Tensor:
-        with torch.no_grad():
-            return self._repeated("values", lambda chunk: (self(chunk),), points)[0]
+        return self.fast_path.evaluate(points, False)[0]
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """φ and ∇φ at each row."""
-        values, gradients = self._repeated("gradients", self.differentiate, points)
+        values, gradients = self.fast_path.evaluate(points, True)
         return values, gradients
 
     def differentiate(self, points: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:

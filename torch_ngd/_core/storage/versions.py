@@ -39,7 +39,7 @@ def _from_version_2(packed: Packed, kind: str) -> Packed:
     if refined and refined["posterior"]:
         counts = re.findall(r"ran (\d+) Hamiltonian chains", " ".join(refined["actions"]))
         refined = {**refined, "posterior": {**refined["posterior"], "chains": int(counts[-1]) if counts else 0}}
-    return {**packed, "refined": refined, "fingerprint": None}
+    return {**packed, "refined": refined, "fingerprint": None, "evaluation": None}
 
 
 def _from_version_1(packed: Packed, kind: str) -> Packed:

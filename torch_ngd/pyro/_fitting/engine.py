@@ -32,6 +32,7 @@ class Engine:
         if guide._sparse and self.ranks.size > 1:
             raise ValueError("process_group needs a dense precision; drop it, or sparse=True.")
         self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
+        self.potential.differentiable = options.curvature != "value"
         self.potential.arbitrary_start = guide._source is not None and guide._source[1] is init_to_median
         self._sparse: Any = None
         self._objective: PotentialObjective | None = None

@@ -114,7 +114,8 @@ class PyroNGD(PyroOptim):
             state = engine.prepare(tracked.state, program, noisy)
             if guide._layout.needs_model and state.steps == 0:
                 engine.check_supports(state.gaussian.loc)
-            state = engine.step(replace(tracked, state=state).resume(engine.objective, bool(given)))
+            steady = engine.ranks.size == 1 and not (given or engine.params)
+            state = replace(tracked, state=state).step(engine.objective, engine.step, steady, bool(given))
             if engine.params and not given:
                 engine.set_gradients(state.gaussian, state.level)
             guide._publish(state.gaussian)

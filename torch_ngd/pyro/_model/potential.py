@@ -14,8 +14,9 @@ from torch import Tensor
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.integration.batching import gathered
 from ..._core.integration.distributed import Ranks
-from ..._core.integration.potential import Footprint, Potential, derivative
+from ..._core.integration.potential import Potential, derivative
 from ..._core.seeding import derive, generator, seeded
+from .._internals import plain_safe_log
 from . import bounds, checks
 from . import survey as _survey
 from .batches import Batches
@@ -28,8 +29,6 @@ from .vectorise import Assistant
 
 # Draws, twice as wide as the Gaussian, among which to look for a wall that has stopped it.
 WALL_DRAWS = 64
-# A tape has so little overhead that chunks whose tensors have only this many elements are the fastest.
-TAPED_TENSOR = 2**17
 
 
 class ModelPotential(Potential):
@@ -57,11 +56,9 @@ class ModelPotential(Potential):
     def ways(self) -> list[Callable[..., Any]]:
         return [*super().ways(), self._assistant.map]
 
-    def measure(self, footprint: Footprint) -> None:
-        super().measure(footprint)
-        # Recording costs about a dozen runs of a small model, but little beside the chunks of a large one.
-        self.tape_waits = 12 + footprint.nodes // 50, 1 + footprint.nodes // 250
-        self.tape_chunk = footprint.chunk(TAPED_TENSOR, least=16)
+    def trace(self, point: Tensor) -> Any:
+        with plain_safe_log():
+            return super().trace(point)
 
     def move_to(self, step: int) -> None:
         """Select the batch, and the random numbers, of this step."""
@@ -90,7 +87,7 @@ class ModelPotential(Potential):
         """Run the model outside vmap, check it and its data, and note what it needs."""
         point = point.detach().to(self.dtype).requires_grad_()
         self.bounded = self.layout.scales(point.device)
-        with self.ranks.together(), torch.enable_grad(), self.context():
+        with self.ranks.together(), torch.enable_grad(), self.context(), plain_safe_log():
             factors = _survey.inspect(self, point)
         if self.ranks.size > 1:
             # The priors: latent sites, and factors that come out the same on every rank.

@@ -78,6 +78,7 @@ class PyroResult(Result):
         """`complete` says that the model was given its outcomes, and so has the posterior's density."""
         self._guide, self._potential, self._derived, self._kept = (guide, potential, potential.survey.derived, {})
         potential.pin(self.params)
+        potential.differentiable = self._differentiable
         self._plates = potential.survey.plates
         self._published, self._target, self._fingerprint, gaussian = False, None, None, self._record.gaussian
         if complete and not potential.survey.noisy and potential.ranks.size == 1:

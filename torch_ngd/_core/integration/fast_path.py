@@ -1,0 +1,235 @@
+"""Evaluate a potential from its traced program, once the work repays that, and only while it agrees with the model.
+
+There are three paths: the plain model, its program run by torch, and its program as native code. Costs are reckoned,
+not timed, and a path is taken at the same moment whether or not it is ready. So a seed always gives the same answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..errors import PerformanceWarning, first_line, warn
+from ..program.form import Call, Program, UntraceableError
+from ..switches import fast_paths_enabled
+from .agreement import Outputs, disagreement, finite_rows
+from .batching import gathered, is_out_of_memory
+
+PLAIN, TORCH, NATIVE = PATHS = ("plain", "torch", "native")
+CHECKED_POINTS, FEWEST_POINTS = 8, 4
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How a result's model was evaluated."""
+
+    path: str
+    """The fastest that was used: "plain" runs of the model, or its traced program in "torch" or as "native" code."""
+    reason: str = ""
+    """Why not a faster one. Empty if there is none."""
+
+    def __str__(self) -> str:
+        return f"{self.path}, because {self.reason}" if self.reason else self.path
+
+
+class Model(Protocol):
+    dtype: torch.dtype
+    differentiable: bool
+    operations: int
+    work: int
+
+    def plain(self, points: Tensor, gradient: bool) -> Outputs: ...
+    def microseconds(self, points: int) -> float: ...
+    def trace(self, point: Tensor) -> Program: ...
+
+
+class FastPath:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.credit = 0.0
+        """The work that the fit did. A later task starts as if it had done that too."""
+        self.evaluation = Evaluation(PLAIN, "the model may change from one step to the next")
+        """Of the last task."""
+        self._program: Program | None = None
+        self._evaluators: dict[tuple[str, bool], Any] = {}
+        self._points = torch.empty(0, device="cpu")
+        self._expected: dict[bool, Outputs] = {}
+        self._obstacles: dict[str, str] = {}
+        self._active, self._spent, self._path = False, 0.0, PLAIN
+        self._used: dict[bool, Any] = {}
+
+    def run(
+        self,
+        task: Callable[[], Outcome],
+        draws: Callable[[Outcome], Tensor | None],
+        spent: float | None = None,
+        agree: Callable[[bool], list[bool]] = lambda flag: [flag],
+    ) -> Outcome:
+        """Do a task during which φ stays the same function. `spent` is the work that has gone before, in microseconds.
+
+        What the task used is checked again at `draws` from its answer. If that fails, the task is done again, plainly.
+        `agree` gathers a flag from all ranks, which must all do it again then.
+        """
+        if self._active:
+            return task()
+        if not fast_paths_enabled():
+            self.evaluation = Evaluation(PLAIN, "fast paths are switched off")
+            return task()
+        self._active, self._spent, self._path, self._used = True, self.credit if spent is None else spent, PLAIN, {}
+        try:
+            outcome = task()
+        finally:
+            self._active, self.evaluation = False, self._evaluation()
+        if (points := draws(outcome)) is None:
+            return outcome
+        points = points[:CHECKED_POINTS]
+        faults = (self._fault(each, points, self.model.plain(points, kind)) for kind, each in self._used.items())
+        if fault := next(filter(None, faults), None):
+            self._obstacles = dict.fromkeys((TORCH, NATIVE), f"at the answer, its trace {fault}")
+            warn(f"The work is done again with plain runs of the model: {self._obstacles[TORCH]}.", PerformanceWarning)
+        return self.run(task, draws, spent, agree) if any(agree(bool(fault))) else outcome
+
+    def keep_credit(self) -> None:
+        self.credit = self._spent
+
+    def expect(self, calls: int, points: int) -> None:
+        """Count work that is certain to come, so that a faster path is taken at its start."""
+        self._spent += calls * self.model.microseconds(points)
+
+    def evaluate(self, points: Tensor, gradient: bool) -> Outputs:
+        evaluator = self._evaluator(points, gradient) if self._active and len(points) else None
+        if evaluator is None:
+            return self.model.plain(points, gradient)
+        self._used[gradient] = evaluator
+        try:
+            outputs, holds = _outputs(evaluator, points, gradient)
+        except (RuntimeError, ValueError) as error:  # From a call to torch. The plain model knows what to make of it.
+            if is_out_of_memory(error):
+                raise
+            return self.model.plain(points, gradient)
+        if holds is not None and not bool(holds.all()):
+            for output, plain in zip(outputs, self.model.plain(points[~holds], gradient), strict=True):
+                output[~holds] = plain
+        return outputs
+
+    def kernel(self) -> Any:
+        """The native kernel for φ and ∇φ, if that is the path that the task is on."""
+        return self._used.get(True) if self._active and self._path == NATIVE else None
+
+    def _price(self, path: str) -> float:
+        """The work after which a path is taken: about twice what it costs to prepare and check."""
+        model = self.model
+        tracing = 8000 + 350 * model.operations + 0.3 * model.work + 2 * model.microseconds(CHECKED_POINTS)
+        return tracing if path == TORCH else tracing + 150_000 + 300 * model.operations
+
+    def _evaluator(self, points: Tensor, gradient: bool) -> Any:
+        self._spent += self.model.microseconds(len(points))
+        if self._path != NATIVE and len(points) >= FEWEST_POINTS:
+            for path in (NATIVE, TORCH)[: 1 if self._path == TORCH else 2]:
+                if self._spent > self._price(path) and self._prepared(path, gradient, points) is not None:
+                    self._path = path
+                    break
+        if self._path == PLAIN:
+            return None
+        return self._prepared(self._path, gradient, points)
+
+    def _prepared(self, path: str, gradient: bool, points: Tensor) -> Any:
+        if path in self._obstacles:
+            return None
+        if (path, gradient) not in self._evaluators:
+            try:
+                if self._program is None and not self._trace(points, gradient):
+                    self._spent /= 2  # Too few of these points are finite. Try again later.
+                    return None
+                self._evaluators[path, gradient] = self._checked(path, gradient)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                reason = (
+                    str(error) if isinstance(error, UntraceableError) else f"preparing it failed: {first_line(error)}"
+                )
+                self._obstacles.update(dict.fromkeys((TORCH, NATIVE) if self._program is None else (path,), reason))
+                return None
+        return self._evaluators[path, gradient]
+
+    def _trace(self, points: Tensor, gradient: bool) -> bool:
+        points = points[:: max(1, len(points) // CHECKED_POINTS)][:CHECKED_POINTS].detach().clone()
+        expected = self.model.plain(points, gradient)
+        if int((finite := finite_rows(expected)).sum()) < FEWEST_POINTS:
+            return False
+        self._points, self._expected = points, {gradient: expected}
+        program = self.model.trace(points[expected[0].where(finite, torch.inf).argmin()])
+        if "violations" in program.outputs:
+            others = ~_outputs(_compiled(program, TORCH, False), points, False)[1] & finite  # type: ignore[operator]
+            if 2 * int(others.sum()) > len(points):  # Most points take another branch.
+                program = self.model.trace(points[others][0])
+        self._program = program
+        return True
+
+    def _checked(self, path: str, gradient: bool) -> Any:
+        assert self._program is not None
+        # A kernel's gradient costs less than compiling a second kernel, unless torch does part of the work.
+        shares = path == NATIVE and not any(isinstance(n, Call) and n.expansion is None for n in self._program.nodes)
+        if shares and not gradient and self.model.differentiable:
+            if (evaluator := self._prepared(path, True, self._points)) is None:
+                raise UntraceableError(self._obstacles[path])
+            return evaluator
+        evaluator = _compiled(self._program, path, gradient)
+        if gradient not in self._expected:
+            self._expected[gradient] = self.model.plain(self._points, gradient)
+        if fault := self._fault(evaluator, self._points, self._expected[gradient], FEWEST_POINTS - 1):
+            raise UntraceableError(f"its trace {fault}")
+        return evaluator
+
+    def _fault(self, evaluator: Any, points: Tensor, expected: Outputs, fewest: int = 0) -> str | None:
+        assert self._program is not None
+        gradient = len(expected) > 1
+        found, holds = _outputs(evaluator, points, gradient)
+        if holds is not None:
+            if int(holds.sum()) < max(fewest, 1):
+                return "holds at few points, since it branches on the unknowns" if fewest else None
+            found, expected, points = tuple(x[holds] for x in found), tuple(x[holds] for x in expected), points[holds]
+        eps = max(self._program.eps, torch.finfo(self.model.dtype).eps)
+        return disagreement(found, expected, points, lambda near: self.model.plain(near, gradient), eps)
+
+    def _evaluation(self) -> Evaluation:
+        path = self._path if self._used else PLAIN
+        if path == NATIVE:
+            nodes = (node for kernel in self._used.values() for node in getattr(kernel, "calls_torch", ()))
+            names = sorted({node.name for node in nodes if isinstance(node, Call)})
+            return Evaluation(path, f"torch computes its {', '.join(names)}" if names else "")
+        obstacle = self._obstacles.get(PATHS[PATHS.index(path) + 1])
+        return Evaluation(path, obstacle or "the work was too short to repay a faster one")
+
+
+def _compiled(program: Program, path: str, gradient: bool) -> Any:
+    from ..program.eager import Eager
+    from ..program.expansion import expanded
+    from ..program.gradient import differentiated
+
+    if path == TORCH:
+        return Eager(differentiated(program) if gradient else program)
+    if program.device.type != "cpu":
+        raise UntraceableError("native code runs only on the CPU")
+    if find_spec("llvmlite") is None:
+        raise UntraceableError('llvmlite is missing: pip install ".[native]" in a clone of torch-ngd')
+    from ..native.kernel import Kernel
+
+    return Kernel(differentiated(expanded(program)) if gradient else expanded(program))
+
+
+def _outputs(evaluator: Any, points: Tensor, gradient: bool) -> tuple[Outputs, Tensor | None]:
+    """Also the points at which the program holds, unless that is everywhere."""
+    inputs = points.detach().to(evaluator.dtype)
+    if len(points) <= evaluator.chunk:
+        found = evaluator(inputs)
+    else:
+        found = gathered(map(evaluator, inputs.split(evaluator.chunk)), len(points))
+    values, holds = found["value"][:, 0], found["violations"][:, 0] == 0 if "violations" in found else None
+    return (values, found["gradient"].to(points.dtype)) if gradient else (values,), holds
