@@ -5,6 +5,8 @@ import pyro
 import pytest
 import torch
 
+import torch_ngd
+
 SHARED = Path(os.environ.get("TORCH_NGD_REFERENCES", Path(__file__).resolve().parents[2] / "shared"))
 torch.set_num_threads(1)  # The tests run in parallel processes.
 
@@ -17,6 +19,12 @@ def clean_globals():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def plainly():
+    with torch_ngd.set_fast_paths(False):
+        yield
 
 
 def _reference(name):

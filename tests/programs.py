@@ -7,8 +7,8 @@ import torch.nn.functional as F
 
 from torch_ngd._core.native.kernel import Kernel
 from torch_ngd._core.program.eager import Eager
-from torch_ngd._core.program.expansion import expanded
 from torch_ngd._core.program.gradient import differentiated
+from torch_ngd._core.program.rewriting import expanded
 from torch_ngd._core.program.tracing import trace
 
 

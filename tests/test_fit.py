@@ -170,6 +170,7 @@ def test_poor_starts_end_at_a_local_optimum(potential, init):
     assert max(errors(result.loc, result.covariance.diagonal().sqrt(), *exact)) < 0.06
 
 
+@pytest.mark.usefixtures("plainly")
 def test_points_go_through_in_a_few_calls_of_bounded_size():
     calls, x = [], torch.randn(20_000)
 
@@ -231,7 +232,7 @@ def test_a_bad_option_is_named(options, named):
         (lambda x: x @ x * math.nan, torch.zeros(2), NonFiniteError, "NaN"),
         (lambda x: x.sum(), torch.zeros(2, 2), ValueError, "init"),
         (lambda x: x.sum(), torch.tensor([math.nan]), ValueError, "init"),
-        (lambda x: x @ x, torch.zeros(10**6), ValueError, "5,000.*sparse"),
+        (lambda x: x.logsumexp(0) + x @ x, torch.zeros(6000), ValueError, "5,000.*not read as factors"),
         (lambda x: x @ x + torch.rand(()), torch.zeros(2), ValueError, "stochastic=True"),
         (lambda x: {}["mine"], torch.zeros(2), KeyError, "mine"),
     ],

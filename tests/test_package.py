@@ -47,16 +47,17 @@ def test_the_wheel_fits_refines_and_predicts_outside_the_checkout(tmp_path):
     ("layer", "allowed"),
     [
         ("_core", set()),
-        ("_beyond", {"_core", "_sparse_algebra", "_sparse_hessian"}),
-        ("_report", {"_core", "_beyond"}),
-        ("_function", {"_core", "_beyond", "_report"}),
+        ("_factors", {"_core", "_sparse_algebra"}),
+        ("_beyond", {"_core", "_factors", "_sparse_algebra", "_sparse_hessian"}),
+        ("_report", {"_core", "_beyond", "_sparse_algebra"}),
+        ("_function", {"_core", "_beyond", "_factors", "_report"}),
         ("_optimizer", {"_core"}),
         ("nn", {"_core"}),
         ("geometry", {"_core"}),
         ("_sparse_algebra", {"_core"}),
         ("_sparse_hessian", {"_core", "_sparse_algebra"}),
-        ("sparse", {"_core", "_beyond", "_report", "_sparse_algebra"}),
-        ("pyro", {"_core", "_beyond", "_report", "_sparse_algebra", "_sparse_hessian"}),
+        ("sparse", {"_core", "_beyond", "_factors", "_report", "_sparse_algebra"}),
+        ("pyro", {"_core", "_beyond", "_factors", "_report", "_sparse_algebra", "_sparse_hessian"}),
     ],
 )
 def test_imports_point_one_way(layer, allowed):

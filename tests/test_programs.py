@@ -209,7 +209,7 @@ def test_other_data_compile_nothing_and_a_likelihood_shares_one_loop_with_its_gr
     compiled = runtime.compiled_count()
     kernel = assert_like_autograd(regression(500), torch.randn(3, 13))
     assert runtime.compiled_count() == compiled
-    assert sum(group[0].length == 500 for group in schedule(kernel.lowering.nodes, True)) == 1
+    assert sum(group[0].length == 500 for group in schedule(kernel.lowering.nodes)) == 1
 
 
 def test_constants_fold_and_broadcast_work_is_done_once():

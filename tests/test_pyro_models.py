@@ -279,7 +279,6 @@ def flat(support):
             "'theta'",
         ),
         (lambda: pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.zeros(())), ValueError, "no continuous latent"),
-        (lambda: pyro.sample("x", dist.Normal(torch.zeros(10**5), 1.0).to_event(1)), ValueError, "5,000.*sparse=True"),
         (local_latents, ValueError, "'local'.*'rows'.*sparse=True"),
         (raising, ZeroDivisionError, "^mine$"),
     ],

@@ -142,12 +142,12 @@ def total_variation(y):
     pyro.sample("y", dist.Normal(x, 0.5).to_event(1), obs=y)
 
 
-def test_a_kink_goes_dense_if_it_fits_and_is_refused_if_not():
+def test_a_kink_goes_dense_if_it_fits_and_is_refused_if_not_without_factors():
     y = random_walk_data(6000)
     with pytest.warns(PerformanceWarning, match="kink"):
         result = fit_model(total_variation, (y[:15],), sparse=True)
     assert max(gaussian_errors(result, fit_model(total_variation, (y[:15],)))) < 0.06
-    with pytest.raises(ValueError, match=r"kink along site 'x\[\d+\]'.*Smooth it"):
+    with torch_ngd.set_fast_paths(False), pytest.raises(ValueError, match=r"kink along site 'x\[\d+\]'.*Smooth it"):
         fit_model(total_variation, (y,), sparse=True)
 
 

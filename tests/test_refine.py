@@ -164,8 +164,9 @@ def test_over_overrides_the_search():
     for over, message in ((["sigma"], "'sigma'"), (["mu", "tau", "theta"], "other unknowns")):
         with pytest.raises(ValueError, match=message):
             refined(result, over=over)
-    with pytest.warns(ConvergenceWarning, match="diverge"):
-        assert not refined(result, over=[], budget=1500).diagnose().reliable
+    sampled = refined(result, over=[])
+    assert "partly non-centred" in sampled.refinements[0] and sampled.diagnose().reliable
+    assert worst_error(sampled, schools_posterior(Y)) < 0.1
 
 
 def test_a_spent_budget_is_reported():

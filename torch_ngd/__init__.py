@@ -4,6 +4,7 @@
 """
 
 from . import geometry
+from ._beyond.evidence import LogEvidence
 from ._beyond.verdict.diagnosis import Diagnosis
 from ._core.control.record import StepRecord
 from ._core.errors import (
@@ -35,6 +36,7 @@ __all__ = [
     "Evaluation",
     "FitResult",
     "ImproperPosteriorError",
+    "LogEvidence",
     "NonFiniteError",
     "PerformanceWarning",
     "Result",

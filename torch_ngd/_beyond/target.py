@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
+from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
 from .._core.control import loop
 from .._core.control.state import State
@@ -15,9 +16,11 @@ from .._core.control.step import step
 from .._core.integration.objective import DenseObjective, Objective
 from .._core.integration.potential import Potential
 from .._core.options import Options
+from .._factors.path import FactorPath, made_dense
 
 # A check may always spend this many tensor elements, under a second's worth, however cheap the fit was.
 FREE_ELEMENTS = 3 * 10**8
+LARGE = 40_000
 REFIT_STEPS = 100
 REFIT_SD = 0.03
 Tick = Callable[[str], object]
@@ -42,24 +45,44 @@ class Target:
     """Gives a Gaussian the covariance of the least-squares problem, linearised at the mode near it."""
     scale_odds: Tensor | None = None
     """A factor on the evidence that each unknown is a scale, from what the front end knows; 0 rules it out."""
+    readable: bool = True
+    """Whether to look for the potential's factors."""
+    recentre: Callable[[Gaussian], tuple[Any, Gaussian] | None] | None = None
+    """Gives the potential in coordinates without its funnels, whose `original` maps back, and the Gaussian in them."""
+
+    @property
+    def is_large(self) -> bool:
+        return self.potential.work > LARGE
 
     @property
     def allowance(self) -> int:
         """The points that one check may evaluate."""
         return max(self.spent, FREE_ELEMENTS // self.potential.work)
 
-    def refit(self, start: Tensor, like: Gaussian) -> loop.Run | None:
-        """The best Gaussian near a point, in the structure of `like`. None if that fit fails."""
+    def refit(
+        self, start: Tensor, like: Gaussian, is_futile: Callable[[State], bool] = lambda state: False
+    ) -> loop.Run | None:
+        """The best Gaussian near a point, in the structure of `like`. None if that fit fails or is futile."""
         options = Options()
-        if self.objective is None:
-            objective: Objective = DenseObjective(self.potential, [len(start)], options, 0)
-        else:
-            objective = self.objective()
-        objective.scales = None
         narrow = like.precision.uncorrelated(like.precision.sd.clamp(max=1) * REFIT_SD)
         state = State(Gaussian(start, narrow), steps=1)  # Not at step 0, which may move the start.
+        path = FactorPath(self.potential, options)
+        if self.readable and (adopted := path.adopt(state)) is not None:
+            objective, state = path.objective, adopted
+        elif self.objective is not None:
+            objective = self.objective()
+        elif len(start) <= MAX_DENSE:
+            objective, state = DenseObjective(self.potential, [len(start)], options, 0), made_dense(state)
+        else:
+            return None
+        objective.scales = None
+
+        def advance(state: State) -> State:
+            state = step(objective, state, options)
+            return replace(state, converged=False, problem="it is futile") if is_futile(state) else state
+
         try:
-            run = loop.run(partial(step, objective, options=options), state, loop.Watch(), objective.name, REFIT_STEPS)
+            run = loop.run(advance, state, loop.Watch(), objective.name, REFIT_STEPS)
         except ValueError:
             return None
         if run.interrupted:

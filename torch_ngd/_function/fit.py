@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._beyond.target import Target
-from .._core.algebra.dense import check_dense_size
-from .._core.algebra.start import INIT_SCALE, dense_start
+from .._core.algebra.dense import MAX_DENSE, DensePrecision, check_dense_size
+from .._core.algebra.start import INIT_SCALE, as_working, dense_start
 from .._core.control import loop
 from .._core.control.record import Callback
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.integration.distributed import Ranks, dense_objective
+from .._core.integration.fast_path import FACTORS
 from .._core.integration.potential import Footprint, Potential, as_scalar, check_autograd, tensor_of
 from .._core.options import Options
 from .._core.seeding import derive, resolve_seed, seeded
 from .._core.switches import unvalidated
+from .._factors.path import FactorPath, automatic_start, has_extra, made_dense
 from .._report.record import Record
 from .result import FitResult
+
+_REMEDY = "For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro."
 
 
 def fit(
@@ -59,22 +64,33 @@ def fit(
     init = _checked_init(init)
     ranks = Ranks(process_group, init.device)
     seed = ranks.gather(resolve_seed(seed))[0]
-    start = dense_start(ranks.first(init), init_scale)
+    whole = not settings.stochastic and ranks.size == 1
+    if not (whole and has_extra(init)):
+        check_dense_size(len(init), _REMEDY)
+    start = automatic_start(as_working(init), init_scale) if whole else dense_start(ranks.first(init), init_scale)
 
     batched = Potential(partial(_total, potential, prior, ranks.size), init.dtype)
     with ranks.together():
         _survey(batched, init, settings)
-    objective = dense_objective(batched, [len(init)], settings, seed, ranks)
+    path = FactorPath(batched, settings) if whole else None
+    objective = cache(partial(dense_objective, batched, [len(init)], settings, seed, ranks))
 
     def advance(state: State) -> State:
         batched.seed = derive(seed, state.steps if settings.stochastic else 0)
-        return step(objective, state, settings)
+        by_factors = path is not None and path.objective is not None
+        if path is not None and (new := path.step(state)) is not None:
+            return new
+        if by_factors or not isinstance(state.gaussian.precision, DensePrecision):
+            obstacle = batched.fast_path.obstacle(FACTORS) or "of its options"
+            check_dense_size(len(init), f"The potential was not read as factors, because {obstacle}. {_REMEDY}")
+            state = made_dense(state)
+        return step(objective(), state, settings)
 
     limit = loop.slow_steps() if settings.stochastic else loop.MAX_STEPS
     steps = partial(loop.run, advance, State(start), watch, batched.name, limit, ranks.gather)
-    whole = not settings.stochastic and ranks.size == 1
     run = (steps() if settings.stochastic else loop.run_steadily(batched, steps, ranks)).announced()
     record = Record.of(run, seed, init.dtype, batched.fast_path.evaluation)
+    record = replace(record, dense_types=len(init) <= MAX_DENSE)
     return FitResult(
         record, Target(batched, record.spent, differentiable=settings.curvature != "value") if whole else None
     )
@@ -96,7 +112,6 @@ def _checked_init(init: Any) -> Tensor:
         )
     if not bool(init.isfinite().all()):
         raise ValueError("init holds NaN or infinity. Start from a finite point.")
-    check_dense_size(len(init), "For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro.")
     return init
 
 

@@ -7,9 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.algebra.dense import DensePrecision
-from .._core.algebra.start import dense_start
-from .._report.record import Record
+from .._report.record import Record, template
 from .._report.result import Result
 
 
@@ -20,13 +18,12 @@ class FitResult(Result):
 
     @property
     def precision(self) -> Tensor:
-        assert isinstance(self._gaussian.precision, DensePrecision)
-        return self._gaussian.precision.dense_precision().to(self._record.dtype)
+        """Sparse COO above 5,000 unknowns."""
+        return self._precision_matrix()
 
     @property
     def covariance(self) -> Tensor:
-        assert isinstance(self._gaussian.precision, DensePrecision)
-        return self._gaussian.precision.dense_covariance().to(self._record.dtype)
+        return self._covariance().to(self._record.dtype)
 
     def sample(self, count: int = 1000, importance: bool = False, *, seed: int | None = None) -> Tensor:
         """Draws of shape (count, D). `importance` corrects them by Pareto-smoothed resampling."""
@@ -43,4 +40,4 @@ class FitResult(Result):
 
     @classmethod
     def _unpack(cls, packed: dict[str, Any]) -> FitResult:
-        return cls(Record.unpack(packed, dense_start(packed["gaussian"]["loc"], 1.0)), None)
+        return cls(Record.unpack(packed, template(packed["gaussian"])), None)

@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 
+from .._beyond.answer import Refinement
 from .._beyond.posterior import Posterior
-from .._beyond.refinement import Refinement
 from .._beyond.verdict.diagnosis import Diagnosis
 from .._core import storage
 from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import dense_start
 from .._core.control.loop import Run
 from .._core.control.record import StepRecord
 from .._core.integration.fast_path import Evaluation
@@ -35,6 +36,8 @@ class Record:
     fingerprint: Fingerprint | None = None
     """Of the density that this is the posterior of, if that was ever seen whole."""
     evaluation: Evaluation = UNRECORDED
+    dense_types: bool = False
+    """Whether the user gets dense tensors even from a sparse precision."""
 
     @property
     def spent(self) -> int:
@@ -55,11 +58,21 @@ class Record:
         fingerprint = packed["fingerprint"] and Fingerprint(**packed["fingerprint"])
         evaluation = Evaluation(*packed["evaluation"]) if packed["evaluation"] else UNRECORDED
         fit = gaussian, history, packed["problem"], packed["seed"], dtype
-        return cls(*fit, verdict, refined["actions"], posterior, fingerprint, evaluation)
+        return cls(*fit, verdict, refined["actions"], posterior, fingerprint, evaluation, packed["dense_types"])
 
     def refined(self, found: Refinement, evaluation: Evaluation) -> Record:
         later = [] if found.run is None else found.run.history
         history = [*self.history, *(replace(each, step=len(self.history) + n + 1) for n, each in enumerate(later))]
         problem = None if later or found.diagnosis.reliable else self.problem
-        outcome = found.diagnosis, found.actions, found.posterior
-        return Record(found.gaussian, history, problem, self.seed, self.dtype, *outcome, self.fingerprint, evaluation)
+        fit = replace(self, gaussian=found.gaussian, history=history, problem=problem, evaluation=evaluation)
+        return replace(fit, diagnosis=found.diagnosis, actions=found.actions, posterior=found.posterior)
+
+
+def template(packed: dict[str, Any]) -> Gaussian:
+    """A Gaussian with the structure of a packed one."""
+    loc = packed["loc"]
+    if "roots" in packed["precision"]:
+        return dense_start(loc, 1.0)
+    from .._sparse_algebra.precision import SparsePrecision
+
+    return Gaussian(loc, SparsePrecision.template(packed["precision"], loc))

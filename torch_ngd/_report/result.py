@@ -8,38 +8,49 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, astuple, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._beyond.checks.importance import affordable, resample
-from .._beyond.posterior import Draws
-from .._beyond.refinement import Refiner
+from .._beyond import evidence, refinement
+from .._beyond.budget import Budget
+from .._beyond.checks.importance import resample
+from .._beyond.modes.scouting import Mode
+from .._beyond.posterior import Draws, Mixture
 from .._beyond.target import Target
 from .._beyond.verdict.diagnosis import Diagnosis
 from .._beyond.verdict.judgement import judge
 from .._core import storage
-from .._core.algebra.dense import DensePrecision, check_dense_size
+from .._core.algebra.dense import MAX_DENSE, DensePrecision, check_dense_size
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.control.record import StepRecord
 from .._core.errors import ChangedError, ConvergenceWarning, warn
 from .._core.integration.batching import gathered
 from .._core.integration.fast_path import Evaluation
-from .._core.options import check_count
+from .._core.options import check_count, check_positive
 from .._core.seeding import derive, generator, resolve_seed
 from .._core.storage.plain import plain
 from . import export
 from .fingerprint import Fingerprint
 from .record import Record
-from .summary import Statistics, Summary, check_quantiles, mixture_statistics, monotone_statistics
+from .summary import (
+    BULK,
+    Statistics,
+    Summary,
+    check_quantiles,
+    heavy_tails,
+    mixture_statistics,
+    monotone_statistics,
+    quantile_labels,
+)
 
 # `save` keeps a verdict with a result of up to this many unknowns. Beyond that, only one that was asked for.
 JUDGED_ON_SAVING = 50
-SUMMARY_DRAWS = 4000
 MAX_HELD = 20
+BAR = "{l_bar}{bar}| {elapsed}{postfix}"
 Self = TypeVar("Self", bound="Result")
 
 
@@ -70,14 +81,29 @@ class Result(ABC):
 
     @cached_property
     def _gaussian(self) -> Gaussian:
-        """The Gaussian with the posterior's mean and, unless the precision is sparse, its covariance."""
+        """The Gaussian to hand out. It has the posterior's covariance or, where that is too large, its sds."""
         fitted, posterior = self._record.gaussian, self._record.posterior
-        if posterior is None or not isinstance(fitted.precision, DensePrecision):
-            return fitted if posterior is None else replace(fitted, loc=posterior.mean)
-        covariance = self._covariance()
-        sd = covariance.diagonal().sqrt()
-        values, vectors = torch.linalg.eigh(covariance / sd / sd[:, None])
-        return Gaussian(posterior.mean, DensePrecision([sd[:, None] * vectors * values.clamp(min=1e-15).sqrt()]))
+        precision: Any = fitted.precision
+        if posterior is None:
+            return replace(fitted, precision=precision.densely()) if self._densifies else fitted
+        if len(fitted.loc) > MAX_DENSE:
+            return Gaussian(posterior.mean, precision.stretched(posterior.sd / precision.sd))
+        return posterior.gaussian()
+
+    @property
+    def _is_sparse(self) -> bool:
+        return not isinstance(self._record.gaussian.precision, DensePrecision)
+
+    @property
+    def _densifies(self) -> bool:
+        return self._is_sparse and self._record.dense_types
+
+    def _precision_matrix(self) -> Tensor:
+        record = self._record
+        precision: Any = (record.gaussian if record.posterior is None else self._gaussian).precision
+        matrix = precision.dense_precision() if isinstance(precision, DensePrecision) else precision.coo()
+        is_sparse = self._is_sparse and not record.dense_types
+        return (matrix.to_sparse() if is_sparse else matrix.to_dense()).to(record.dtype)
 
     @property
     def refinements(self) -> list[str]:
@@ -141,7 +167,13 @@ class Result(ABC):
         return verdict
 
     def refine(
-        self: Self, seed: int | None = None, progress: bool = True, *, over: Any = None, budget: int | None = None
+        self: Self,
+        seed: int | None = None,
+        progress: bool = True,
+        *,
+        over: Any = None,
+        budget: int | None = None,
+        max_seconds: float | None = None,
     ) -> Self:
         """Go on to the right posterior, where one Gaussian is not it. Return a new result; this one stays as it is.
 
@@ -153,27 +185,71 @@ class Result(ABC):
             progress: show a progress bar.
             over: the scales to nest over, in place of those that it would find: names of sites or variables, or
                 for `torch_ngd.fit` indices. An empty list rules nesting out.
-            budget: the most gradients for each chain. By default about half a minute's worth.
+            budget: the work of the whole call, in gradients for each chain. By default under a minute's worth, or
+                more for a large model.
+            max_seconds: stop after this time, with the best answer so far and a warning.
         """
         record, target = self._record, self._target or self._needs_target()
         if budget is not None:
             check_count("budget", budget)
+        if max_seconds is not None:
+            check_positive("max_seconds", max_seconds)
         places = None if over is None else self._held(over)
         derived = derive(record.seed, 1) if seed is None else resolve_seed(seed)
-        with tqdm(desc="torch-ngd refine", unit=" rounds", disable=not progress) as bar, torch.inference_mode(False):
-            refiner = Refiner(target, record.gaussian, derived, budget, lambda stage: _advance(bar, stage))
+        bar = tqdm(desc="torch-ngd refine", total=100, disable=not progress, bar_format=BAR)
+        with bar, torch.inference_mode(False):
+            limits = Budget(target.potential, budget, max_seconds, partial(_advance, bar))
             try:
                 self._needs_target()
                 if record.actions and over is None and budget is None and self.diagnose().reliable:
                     return self._with(record)
                 if self._other_data:
-                    return self._refitted(target).refine(seed, progress, over=over, budget=budget)
-                found = refiner.refine(self.losses[-1] if self.steps else math.inf, self.converged, places)
+                    refitted = self._refitted(target)
+                    return refitted.refine(seed, progress, over=over, budget=budget, max_seconds=max_seconds)
+                home = Mode(record.gaussian, self.losses[-1] if self.steps else math.inf)
+                found = refinement.refine(target, home, self.converged, places, derived, limits)
             except KeyboardInterrupt:
-                found = refiner.interrupted()
+                found = refinement.stopped(refinement.unchecked(record.gaussian), "was interrupted")
+            _advance(bar, "stopped" if found.was_stopped else "done", 0.0 if found.was_stopped else 1.0)
         if found.warns:
             warn(found.diagnosis.advice, ConvergenceWarning)
         return self._with(record.refined(found, target.potential.fast_path.evaluation))
+
+    def log_evidence(self, seed: int | None = None) -> evidence.LogEvidence:
+        """ln p(data) as `.value`, with its standard error as `.error`. For a potential, ln ∫ exp(−potential).
+
+        A plain fit that is too poor a proposal for importance sampling is refined first. It warns if the estimate
+        rests on a refinement that is not reliable. It counts one labelling of a mixture.
+        """
+        target, record = self._needs_target(), self._record
+        self._check_priors()
+        derived, posterior = derive(record.seed, 2) if seed is None else resolve_seed(seed), record.posterior
+        if self._other_data:
+            return self.refine(seed, False).log_evidence(seed)
+        if isinstance(posterior, Mixture) and posterior.evidence is not None:
+            return evidence.LogEvidence(*posterior.evidence, "nesting")
+
+        def estimate() -> evidence.LogEvidence | None:
+            if posterior is None and not record.actions:
+                trusted = self.diagnose().reliable
+                return evidence.by_importance(target.potential.values, record.gaussian, derived) if trusted else None
+            if posterior is None and (
+                found := evidence.by_importance(target.potential.values, record.gaussian, derived)
+            ):
+                return found
+            return evidence.by_bridge(target, record.gaussian, posterior, derived)
+
+        with torch.inference_mode(False), torch.no_grad():
+            found = target.potential.fast_path.run(estimate, lambda _: record.gaussian.generic_points())
+        if found is None:
+            return self.refine(seed, False).log_evidence(seed)
+        if not (verdict := self.diagnose()).reliable:
+            warn(f"The evidence may be off by more than its error. {verdict.advice}", ConvergenceWarning)
+        return found
+
+    def _check_priors(self) -> None:
+        """Refuse those that are known to be improper."""
+        return None
 
     def _refitted(self: Self, target: Target) -> Self:
         """The best Gaussian for the data that are attached now, from this one's mean."""
@@ -184,20 +260,22 @@ class Result(ABC):
             raise ValueError(
                 "The attached data are not those that were fitted, and are too unlike them. Fit them anew."
             )
-        other = self._with(replace(Record.of(run, record.seed, record.dtype), fingerprint=self._fingerprint))
+        fresh = Record.of(run, record.seed, record.dtype)
+        other = self._with(replace(fresh, fingerprint=self._fingerprint, dense_types=record.dense_types))
         other._other_data = False
         return other
 
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """The mean, sd and quantiles of each parameter, and the verdict. It prints as a table."""
-        statistics = self._statistics(check_quantiles(quantiles))
+        statistics = self._statistics(torch.cat([levels := check_quantiles(quantiles), levels.new_tensor(BULK)]))
+        tails, labels = heavy_tails(statistics), ["mean", "sd", *quantile_labels(levels)]
         typed = {
-            name: {label: values.to(self._record.dtype) for label, values in columns.items()}
+            name: {label: columns[label].to(self._record.dtype) for label in labels}
             for name, columns in statistics.items()
         }
         status = f"Converged in {self.steps} steps." if self.converged else f"NOT converged: {self.problem}."
         done = [f"Refined: {'; '.join(self._record.actions)}."] if self._record.actions else []
-        return Summary(typed, "\n".join([status, *done, self._verdict().advice]))
+        return Summary(typed, "\n".join([status, *done, *tails, self._verdict().advice]))
 
     def _verdict(self) -> Diagnosis:
         """For reports that stand without one."""
@@ -298,6 +376,7 @@ class Result(ABC):
             "refined": refined if record.actions else None,
             "fingerprint": record.fingerprint and record.fingerprint.pack(),
             "evaluation": astuple(record.evaluation),
+            "dense_types": record.dense_types,
             **self._pack(),
         }
 
@@ -381,8 +460,8 @@ class Result(ABC):
         if self._record.posterior is not None:
             return self._record.posterior.draws(count, source)
         if importance:
-            return iter([resample(self._gaussian, self._needs_target().potential.values, count, source)])
-        return self._gaussian.draws(count, source)
+            return iter([resample(self._record.gaussian, self._needs_target().potential.values, count, source)])
+        return self._record.gaussian.draws(count, source)
 
     def _named_draws(self, count: int, importance: bool, seed: int | None) -> dict[str, Tensor]:
         chunks = self._draw(count, importance, seed)
@@ -397,19 +476,10 @@ class Result(ABC):
         if posterior is None:
             locs, sds = self._split(gaussian.loc), self._split(gaussian.precision.sd)
             return {name: monotone_statistics(each, locs[name], sds[name], levels) for name, each in transforms.items()}
-        count = affordable(SUMMARY_DRAWS, len(gaussian.loc))
-        draws = posterior.locs if posterior.sds is None else torch.cat([*self._draw(count, False, self._record.seed)])
-        parts = [self._split(each) for each in (posterior.locs, draws)]
-        widths = None if posterior.sds is None else self._split(posterior.sds)
+        locs, widths = self._split(posterior.locs), {} if posterior.sds is None else self._split(posterior.sds)
+        ends = self._split(posterior.quantiles(torch.cat([levels, 1 - levels]).to(gaussian.loc)))
         return {
-            name: mixture_statistics(
-                each,
-                posterior.weights,
-                parts[0][name],
-                None if widths is None else widths[name],
-                parts[1][name],
-                levels,
-            )
+            name: mixture_statistics(each, posterior.weights, locs[name], widths.get(name), ends[name], levels)
             for name, each in transforms.items()
         }
 
@@ -444,6 +514,6 @@ def known(names: Iterable[str], available: Iterable[str]) -> list[str]:
     return names
 
 
-def _advance(bar: tqdm, stage: str) -> None:
+def _advance(bar: tqdm, stage: str, share: float) -> None:
     bar.set_postfix_str(stage, refresh=False)
-    bar.update()
+    bar.update(max(0, min(100, round(100 * share)) - bar.n))

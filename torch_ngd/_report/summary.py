@@ -16,6 +16,8 @@ from .._core.integration.cubature import gauss_hermite
 
 Statistics = dict[str, Tensor]
 PRINTED_ROWS = 60
+# A normal has these quantiles an sd from its mean. A tail rules an sd of this many times half their distance.
+BULK, HEAVY = (0.158655, 0.841345), 2.0
 
 
 def check_quantiles(quantiles: Sequence[float] | Tensor) -> Tensor:
@@ -25,9 +27,20 @@ def check_quantiles(quantiles: Sequence[float] | Tensor) -> Tensor:
     return levels
 
 
+def quantile_labels(levels: Tensor | Sequence[float]) -> list[str]:
+    return [f"{100 * float(level):g}%" for level in levels]
+
+
 def _columns(mean: Tensor, sd: Tensor, levels: Tensor, quantiles: Tensor) -> Statistics:
-    labels = [f"{100 * level:g}%" for level in levels.tolist()]
-    return {"mean": mean, "sd": sd, **dict(zip(labels, quantiles, strict=True))}
+    return {"mean": mean, "sd": sd, **dict(zip(quantile_labels(levels), quantiles, strict=True))}
+
+
+def heavy_tails(statistics: dict[str, Statistics]) -> list[str]:
+    """A line about the sds that say little, if there are any. The statistics hold the quantiles at `BULK`."""
+    low, high = quantile_labels(BULK)
+    widths = {name: 0.5 * (each[high].double() - each[low].double()) for name, each in statistics.items()}
+    names = [name for name, width in widths.items() if ((statistics[name]["sd"] > HEAVY * width) & (width > 0)).any()]
+    return [f"A heavy tail rules the sd of {', '.join(map(repr, names))}: prefer the quantiles."] if names else []
 
 
 def monotone_quantiles(transform: Callable[[Tensor], Tensor], loc: Tensor, sd: Tensor, levels: Tensor) -> Tensor:
@@ -56,18 +69,23 @@ def mixture_statistics(
     weights: Tensor,
     locs: Tensor,
     sds: Tensor | None,
-    draws: Tensor,
+    quantiles: Tensor,
     levels: Tensor,
 ) -> Statistics:
-    """The same for a mixture of Gaussians, or without `sds` of points. The quantiles come from its draws."""
+    """The same for a mixture of Gaussians, or without `sds` of points. `quantiles` are at the levels and 1 − them."""
     means, spreads = (transform(locs), 0) if sds is None else _moments(transform, locs, sds, 9)
     mean = torch.tensordot(weights, means, 1)
     sd = torch.tensordot(weights, (means - mean) ** 2 + spreads**2, 1).sqrt()
-    return _columns(mean, sd, levels, sample_quantiles(transform(draws), levels))
+    rising, (own, mirrored) = transform(locs[0] + 1) >= transform(locs[0] - 1), transform(quantiles).chunk(2)
+    return _columns(mean, sd, levels, torch.where(rising, own, mirrored))
 
 
 def sample_quantiles(draws: Tensor, levels: Tensor) -> Tensor:
-    return draws.sort(0).values[(levels * len(draws)).long().to(draws.device)]
+    ranks = (levels * len(draws)).long().tolist()
+    if draws.device.type != "cpu" or draws.dtype not in (torch.float32, torch.float64):
+        return draws.sort(0).values[ranks]
+    # NumPy sorts rows with vector instructions, ten times as fast.
+    return torch.from_numpy(np.sort(draws.detach().movedim(0, -1).contiguous().numpy())[..., ranks]).movedim(-1, 0)
 
 
 def sample_statistics(draws: Tensor, levels: Tensor) -> Statistics:

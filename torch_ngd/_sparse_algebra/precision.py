@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Precision
-from . import ldl
+from .cholesky import Cholesky, UpdatedCholesky
 from .ldl import Array
-from .pattern import Pattern
-
-TINY = 1e-300
-ANY_FILL = 2**62
+from .pattern import ANY_FILL, Pattern
 
 
 def to_numpy(tensor: Tensor) -> Array:
@@ -34,17 +33,20 @@ class SparsePrecision(Precision):
     ) -> None:
         """Factor the values. `floors` bound the pivots from below or, if `forced`, are the pivots."""
         self.pattern, self.dim, self._like = pattern, pattern.size, like.new_empty(0)
-        self._factor = np.zeros(len(pattern.factor_rows))
-        self._factor[pattern.places] = values
-        floors = np.full(self.dim, TINY) if floors is None else floors
-        added = ldl.factorise(*pattern.structure, self._factor, floors, forced)
-        self.pivots = self._factor[pattern.factor_starts[:-1]]
-        self.was_indefinite = bool((self.pivots - added < -floors).any())
+        if len(pattern.directions):
+            # A weak pivot of the entries says nothing about the whole, so only the low-rank part has a floor.
+            self._factor: Cholesky = UpdatedCholesky(pattern, values, 1e-14)
+        else:
+            self._factor = Cholesky(pattern, values, floors, forced)
+        self.pivots, added = self._factor.pivots, self._factor.added
+        self.was_indefinite = bool((self.pivots - added < -self._factor.floors).any())
         self.repairs = pattern.order[np.flatnonzero(added)]
         """The unknowns whose diagonal entries were raised to make the matrix positive definite."""
         if len(self.repairs):
             values = values.copy()
             values[pattern.diagonal[pattern.order]] += added
+        elif getattr(self._factor, "failed", False):
+            self.was_indefinite, self.repairs = True, np.abs(pattern.directions[0]).argmax(keepdims=True)
         self.values = values
 
     @classmethod
@@ -59,6 +61,10 @@ class SparsePrecision(Precision):
         """The same matrix on another pattern, with its unknowns moved to `places`. None if an entry is lacking."""
         places = np.arange(self.dim) if places is None else places
         entries = pattern.find(places[self.pattern.rows], places[self.pattern.columns])
+        if len(self.pattern.directions):
+            if not np.array_equal(self.pattern.directions, pattern.directions):
+                return None
+            entries = np.r_[entries, len(pattern.rows) : len(pattern)]
         if entries.min() < 0:
             return None
         values = np.zeros(len(pattern))
@@ -74,19 +80,19 @@ class SparsePrecision(Precision):
 
     @cached_property
     def covariances(self) -> Array:
-        """Σ at the entries of the pattern."""
-        pattern = self.pattern
-        return ldl.selected_inverse(*pattern.structure, self._factor)[pattern.places]
+        """Σ at the entries of the pattern, and then along its directions."""
+        return self._factor.covariances()
 
     @cached_property
     def dual(self) -> Tensor:
         doubled = 2 * self.covariances
         doubled[self.pattern.diagonal] *= 0.5
+        doubled[len(self.pattern.rows) :] *= 0.5
         return self.tensor(doubled)
 
     @cached_property
     def log_det(self) -> float:
-        return float(np.log(self.pivots).sum())
+        return self._factor.log_det
 
     @cached_property
     def sd(self) -> Tensor:
@@ -95,29 +101,19 @@ class SparsePrecision(Precision):
     @cached_property
     def conditional_sd(self) -> Tensor:
         """The sd of each unknown given all the others."""
-        return self.tensor(self.values[self.pattern.diagonal]).rsqrt()
+        return self.tensor(self.pattern.diagonal_of(self.values)).rsqrt()
 
-    def _apply(self, kernel: Any, vectors: Tensor) -> Tensor:
-        pattern, rows = self.pattern, to_numpy(vectors).reshape(-1, self.dim)
-        result = kernel(pattern.factor_starts, pattern.factor_rows, self._factor, pattern.order, rows)
-        return torch.from_numpy(result).to(vectors).view(vectors.shape)
+    def _apply(self, function: Any, vectors: Tensor) -> Tensor:
+        return torch.from_numpy(function(to_numpy(vectors).reshape(-1, self.dim))).to(vectors).view(vectors.shape)
 
     def whiten(self, gradients: Tensor) -> Tensor:
-        return self._apply(ldl.whiten, gradients)
+        return self._apply(self._factor.whiten, gradients)
 
     def colour(self, noise: Tensor) -> Tensor:
-        return self._apply(ldl.colour, noise)
-
-    @cached_property
-    def _whole(self) -> Any:
-        """The whole symmetric matrix, kept because a guide's `log_prob` multiplies by it at every SVI step."""
-        return self.pattern.matrix(self.values)
+        return self._apply(self._factor.colour, noise)
 
     def times(self, vectors: Tensor) -> Tensor:
-        """P @ vector, or that for each row."""
-        rows = to_numpy(vectors).reshape(-1, self.dim)
-        product = np.ascontiguousarray(rows @ self._whole)
-        return torch.from_numpy(product).to(vectors).view(vectors.shape)
+        return self._apply(partial(self.pattern.times, self.values), vectors)
 
     def factor(self, matrix: Tensor, floor: float | None, logarithmic: bool = False) -> _Factored:
         floors = None if floor is None else floor * self.pivots
@@ -134,7 +130,11 @@ class SparsePrecision(Precision):
 
     def stretched(self, factors: Tensor) -> SparsePrecision:
         pattern, each = self.pattern, to_numpy(factors)
-        return SparsePrecision(pattern, self.values / (each[pattern.rows] * each[pattern.columns]), self._like)
+        values = self.values / np.r_[each[pattern.rows] * each[pattern.columns], np.ones(len(pattern.directions))]
+        if len(pattern.directions):
+            pattern = copy.copy(pattern)
+            pattern.directions = pattern.directions / each
+        return SparsePrecision(pattern, values, self._like)
 
     def uncorrelated(self, sd: Tensor) -> SparsePrecision:
         return self.diagonal(sd, self.pattern)
@@ -145,7 +145,10 @@ class SparsePrecision(Precision):
     def residual(self, gradient: Tensor, curvature: Tensor) -> float:
         # The worst coordinate, since a norm over a million would either never settle or hide a local fault.
         tight = to_numpy(self.conditional_sd)
-        excess = np.abs(to_numpy(curvature) - self.values) * tight[self.pattern.rows] * tight[self.pattern.columns]
+        excess, entries = np.abs(to_numpy(curvature) - self.values), len(self.pattern.rows)
+        excess[:entries] *= tight[self.pattern.rows] * tight[self.pattern.columns]
+        if len(self.pattern.directions):
+            excess[entries:] *= self.covariances[entries:]
         steps = torch.maximum(self.solve(gradient).abs() / self.sd, gradient.abs() * self.conditional_sd)
         # A very wide direction hardly shows in the entries, but does in the trace, or as a repaired pivot.
         trace = abs(float(self.dual @ (curvature - self.matrix))) / self.dim
@@ -159,6 +162,9 @@ class SparsePrecision(Precision):
 
     def coo(self) -> Tensor:
         """The whole symmetric matrix as a sparse tensor."""
+        if len(self.pattern.directions):
+            check_dense_size(self.dim, "This precision is sparse plus low rank. Use summary() or sample().")
+            return self.tensor(self.pattern.dense(self.values)).to_sparse()
         matrix = self.pattern.matrix(self.values).tocoo()
         indices = torch.from_numpy(np.stack([matrix.row, matrix.col]).astype(np.int64)).to(self._like.device)
         return torch.sparse_coo_tensor(
@@ -166,20 +172,34 @@ class SparsePrecision(Precision):
         ).coalesce()
 
     def entries(self) -> Tensor:
-        """The row, column and value of each entry of the lower triangle, as three rows of floats."""
-        return torch.from_numpy(np.stack([self.pattern.rows, self.pattern.columns, self.values]))
+        """The row, column and value of each entry of the lower triangle, as three rows of floats.
+
+        Direction number n follows as the row D + n: its elements, and its weight on the diagonal.
+        """
+        pattern, entries = self.pattern, len(self.pattern.rows)
+        numbers, places = np.nonzero(pattern.directions)
+        own = self.dim + np.arange(len(pattern.directions))
+        values = np.r_[self.values[:entries], pattern.directions[numbers, places], self.values[entries:]]
+        rows, columns = np.r_[pattern.rows, self.dim + numbers, own], np.r_[pattern.columns, places, own]
+        return torch.from_numpy(np.stack([rows, columns, values]))
 
     @classmethod
     def from_entries(cls, entries: Tensor, like: Tensor) -> SparsePrecision:
-        rows, columns, values = to_numpy(entries)
-        return cls(Pattern(len(like), rows.astype(np.int64), columns.astype(np.int64), ANY_FILL), values.copy(), like)
+        (rows, columns), values, dim = to_numpy(entries[:2]).astype(np.int64), to_numpy(entries[2]), len(like)
+        inside, element = rows < dim, (rows >= dim) & (columns < dim)
+        directions = np.zeros((int((columns >= dim).sum()), dim))
+        directions[rows[element] - dim, columns[element]] = values[element]
+        return cls(Pattern(dim, rows[inside], columns[inside], ANY_FILL, None, directions), values[~element], like)
+
+    def densely(self) -> DensePrecision:
+        if len(self.pattern) == self.dim:
+            return DensePrecision.diagonal(self.sd)
+        root = self.colour(torch.eye(self.dim, device="cpu").to(self._like)).T
+        return DensePrecision([root.contiguous()], self.log_det)
 
     def pack(self) -> dict[str, Any]:
-        pattern = self.pattern
-        arrays = pattern.rows, pattern.columns, pattern.order, self.values, self.pivots, self.repairs
-        return dict(
-            zip(("rows", "columns", "order", "values", "pivots", "repairs"), map(torch.from_numpy, arrays), strict=True)
-        )
+        own = {name: torch.from_numpy(getattr(self, name)) for name in ("values", "pivots", "repairs")}
+        return {**self.pattern.pack(), **own}
 
     def unpack(self, packed: dict[str, Any]) -> SparsePrecision:
         values, pivots = to_numpy(packed["values"]), to_numpy(packed["pivots"])
@@ -192,8 +212,7 @@ class SparsePrecision(Precision):
     @classmethod
     def template(cls, packed: dict[str, Any], like: Tensor) -> SparsePrecision:
         """The identity on a packed precision's pattern."""
-        rows, columns, order = (packed[name].cpu().numpy() for name in ("rows", "columns", "order"))
-        return cls.diagonal(torch.ones_like(like), Pattern(len(like), rows, columns, ANY_FILL, order))
+        return cls.diagonal(torch.ones_like(like), Pattern.unpack(len(like), packed))
 
 
 @dataclass(frozen=True)

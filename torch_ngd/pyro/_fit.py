@@ -32,7 +32,7 @@ def fit(
     model: Callable[..., Any],
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
-    sparse: bool = False,
+    sparse: bool | None = None,
     seed: int | None = None,
     progress: bool = True,
     *,
@@ -52,7 +52,8 @@ def fit(
         model: a Pyro model with continuous latents. Discrete ones marked for enumeration are summed out.
         args: the model's positional arguments, as a tuple.
         kwargs: its keyword arguments.
-        sparse: find the model's sparsity, for up to hundreds of thousands of latents.
+        sparse: insist on a sparse precision, or on a dense one. By default the fit uses whatever structure it finds,
+            and a result of up to 5,000 unknowns hands out dense tensors.
         seed: fixes the result. By default it is read from torch's global generator.
         progress: show a progress bar.
         max_steps: give up after this many steps, with a warning.
@@ -87,7 +88,7 @@ def _fit(engine: Engine, program: Program, param_optim: PyroOptim | None, watch:
     steps = partial(loop.run, advance, state, watch, guide._layout.name, limit, ranks.gather)
     run = (steps() if noisy or engine.params else loop.run_steadily(engine.potential, steps, ranks)).announced()
     record = Record.of(run, seed, guide._layout.dtype, engine.potential.fast_path.evaluation)
-    result = PyroResult(record, guide._layout, engine.potential.param_values())
+    result = PyroResult(replace(record, dense_types=not guide._sparse), guide._layout, engine.potential.param_values())
     result._differentiable = engine.options.curvature != "value"
     return result._connect(guide, engine.potential)._vouch()
 

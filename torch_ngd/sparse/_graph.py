@@ -164,7 +164,7 @@ class FactorGraph:
         pattern = objective.pattern
         if earlier is not None:
             places = self._places_of(earlier)
-            loc[torch.from_numpy(places[places >= 0])] = earlier._gaussian.loc[torch.from_numpy(places >= 0)].to(loc)
+            loc[torch.from_numpy(places[places >= 0])] = earlier._mean[torch.from_numpy(places >= 0)].to(loc)
             # The precision carries over too, if the graph has only gained factors.
             same_unknowns = len(places) == pattern.size and places.min() >= 0
             carried = earlier._precision.on(pattern, loc, places) if same_unknowns else None

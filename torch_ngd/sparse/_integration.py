@@ -14,6 +14,7 @@ from .._core.integration import cubature
 from .._core.integration.cubature import Rule
 from .._core.options import Options
 from .._core.seeding import generator
+from .._factors.marginals import marginal_rule
 from .._sparse_algebra.ldl import Array
 from .._sparse_algebra.pattern import Pattern
 from .._sparse_algebra.precision import to_numpy
@@ -23,30 +24,12 @@ from ._reduction import Reduction
 
 CHUNK_POINTS = 65_536
 CHUNK_FACTORS = 4096
-MAX_SIMPLEX_DIM = 12
-TIERS = 4
 # The points up to which one family's rule is refined. Residuals are mostly smooth, and gain little from it.
 MAX_POINTS = 10_000_000
 MAX_RESIDUAL_POINTS = 500_000
 
 Block = tuple[Array, Array, Array]
 """E[φ] (factor), E[∇φ] (coordinate, factor) and E[∇²φ] (coordinate, coordinate, factor)."""
-
-
-@lru_cache(maxsize=64)
-def _default_rule(dim: int, curvature: str, tier: int) -> Rule:
-    """Polynomial rules first, which suit smooth factors; then quasi-Monte Carlo, which also suits kinks.
-
-    Degree 3 is too low even to start with: it misses products of two variances, such as a heading's with a
-    displacement's, and those add up along a trajectory.
-    """
-    if dim <= 2 and tier < 2:
-        return cubature.gauss_hermite(dim, ((5, 13), (3, 6))[dim - 1][tier])
-    if tier == 0 and dim <= MAX_SIMPLEX_DIM:
-        return cubature.simplex(dim)
-    return cubature.quasi_monte_carlo(
-        dim, max(16 * min(dim, 8), 2 * cubature.fewest_points(dim, curvature)) * 4**tier, tier
-    )
 
 
 @lru_cache(maxsize=16)
@@ -81,9 +64,9 @@ class Integrator:
             return _chosen_rule(dim, options)
         limit = MAX_RESIDUAL_POINTS if family.is_residual or not family.batcher.vectorised else MAX_POINTS
         affordable = 0
-        while affordable < tier and len(_default_rule(dim, options.curvature, affordable + 1)) * family.count <= limit:
+        while affordable < tier and len(marginal_rule(dim, affordable + 1, options.curvature)) * family.count <= limit:
             affordable += 1
-        return _default_rule(dim, options.curvature, affordable)
+        return marginal_rule(dim, affordable, options.curvature)
 
     def _means(self, loc: Array, rows: slice) -> Tensor:
         return torch.from_numpy(loc[self.coordinates[:, rows]])

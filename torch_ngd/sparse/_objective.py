@@ -15,11 +15,12 @@ from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError
 from .._core.integration.objective import Objective
 from .._core.options import Options
+from .._factors.marginals import TIERS
 from .._sparse_algebra.pattern import Pattern
 from .._sparse_algebra.precision import SparsePrecision, to_numpy
 from . import _blocks
 from ._family import Family
-from ._integration import TIERS, Block, Integrator
+from ._integration import Block, Integrator
 from ._variables import Variables, coordinate_name
 
 MODE_STEPS = 50

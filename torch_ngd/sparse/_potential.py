@@ -40,7 +40,8 @@ def graph_target(objective: GraphObjective, steps: int) -> Target:
     linearise = objective.linearised if objective.first_final else None
     potential = GraphPotential(objective)
     potential.differentiable = differentiable
-    return Target(potential, EVALUATIONS_PER_STEP * steps, partial(_same, objective), differentiable, None, linearise)
+    spent = EVALUATIONS_PER_STEP * steps
+    return Target(potential, spent, partial(_same, objective), differentiable, None, linearise, readable=False)
 
 
 def _same(objective: GraphObjective) -> GraphObjective:

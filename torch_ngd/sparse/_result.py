@@ -12,8 +12,7 @@ from torch import Tensor
 
 from .._beyond.target import Target
 from .._core.algebra.dense import check_dense_size
-from .._core.algebra.gaussian import Gaussian
-from .._report.record import Record
+from .._report.record import Record, template
 from .._report.result import Result
 from .._sparse_algebra.precision import SparsePrecision
 from ._variables import Selection, Variables
@@ -37,7 +36,7 @@ class GraphResult(Result):
     @property
     def precision(self) -> Tensor:
         """A sparse COO tensor over all unknowns, flattened in the order in which they were added."""
-        return self._precision.coo().to(self._record.dtype)
+        return self._precision_matrix()
 
     @property
     def objective(self) -> float:
@@ -86,8 +85,7 @@ class GraphResult(Result):
     @classmethod
     def _unpack(cls, packed: dict[str, Any]) -> GraphResult:
         loc = packed["gaussian"]["loc"]
-        template = Gaussian(loc, SparsePrecision.template(packed["gaussian"]["precision"], loc))
         variables = {fields[0]: Variables(*fields) for fields in packed["variables"]}
         if sum(item.count * item.dim for item in variables.values()) != len(loc):
             raise ValueError("its variables do not match its Gaussian")
-        return cls(Record.unpack(packed, template), variables, None)
+        return cls(Record.unpack(packed, template(packed["gaussian"])), variables, None)

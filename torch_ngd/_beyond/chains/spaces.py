@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._core.algebra.dense import DensePrecision
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.integration.potential import Potential
+from ..nesting.margins import Margins, quantile_table
 from ..posterior import Mixture
+from .metric import LowRankChange, dense_change
 
 # Up to this many unknowns, warm-up adapts a dense metric.
 MAX_ADAPTED = 500
-# This many imaginary draws from a standard normal, for each unknown, steady that metric.
-PRIOR_DRAWS = 0.2
+# Nodes are held as dense matrices if those have no more elements than this.
+MAX_DENSE_NODES = 3 * 10**7
 # This share of the jumps between nodes goes to any node, whatever its weight.
 ANY_NODE = 0.1
 
@@ -30,6 +33,9 @@ class Spot(NamedTuple):
     """The energy's gradient."""
     point: Tensor
     """The position in the model's own unconstrained coordinates."""
+
+    def rows(self, rows: Tensor) -> Spot:
+        return Spot(*(part[rows] for part in self))
 
     def where(self, flags: Tensor, other: Spot) -> Spot:
         pairs = zip(self, other, strict=True)
@@ -46,6 +52,8 @@ class Space(ABC):
     """The unknowns that trajectories move."""
     metric: Tensor | None = None
     """A, which warm-up adapts: a chain's position u stands for the whitened point ε = Au."""
+    changes: tuple[LowRankChange, ...] = ()
+    """The factors of A, where it is too large to be dense."""
 
     @abstractmethod
     def evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -53,7 +61,9 @@ class Space(ABC):
 
     def at(self, position: Tensor) -> Spot:
         if self.metric is None:
-            return Spot(position, *self.evaluate(position))
+            white = reduce(lambda rows, change: change.times(rows), reversed(self.changes), position)
+            energy, force, point = self.evaluate(white)
+            return Spot(position, energy, reduce(lambda rows, c: c.transposed_times(rows), self.changes, force), point)
         energy, force, point = self.evaluate(position @ self.metric.T)
         return Spot(position, energy, force @ self.metric, point)
 
@@ -83,6 +93,10 @@ class Space(ABC):
     def uniform(self, count: int, source: torch.Generator) -> Tensor:
         return torch.rand(count, generator=source, dtype=self.like.dtype, device="cpu").to(self.like.device)
 
+    def among(self, rows: Tensor) -> Space:
+        """The space of some of the chains."""
+        return self
+
     def jump(self, spot: Spot, source: torch.Generator) -> Spot:
         """Any move that the space has beside the Hamiltonian one."""
         return spot
@@ -90,15 +104,10 @@ class Space(ABC):
     def adapt(self, positions: Tensor, forces: Tensor, spot: Spot) -> Spot:
         """Learn better coordinates from warm-up draws, and express the spot in them."""
         if self.dim > MAX_ADAPTED:
-            return spot
-        # The geometric mean of the draws' covariance and the gradients' inverse one. On a Gaussian target their
-        # sampling errors cancel, so few draws suffice.
-        identity = torch.eye(self.dim, device="cpu").to(positions)
-        prior = PRIOR_DRAWS * self.dim / len(positions) * identity
-        spread, stiffness = (torch.atleast_2d(each.T.cov()) + prior for each in (positions, forces))
-        half = _power(stiffness, 0.5)
-        inverse = torch.linalg.inv(half)
-        change = _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
+            more = LowRankChange.of(positions, forces)
+            self.changes = (*self.changes, more)
+            return Spot(more.solve(spot.position), spot.energy, more.transposed_times(spot.force), spot.point)
+        change = dense_change(positions, forces)
         if not bool(change.isfinite().all()):
             return spot
         self.metric = change if self.metric is None else self.metric @ change
@@ -137,11 +146,6 @@ class Whitened(Space):
         return spot, torch.addcmul(momentum @ root, steps, spot.force, value=0.5)
 
 
-def _power(matrix: Tensor, power: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num())
-    return vectors * values.clamp(min=1e-12) ** power @ vectors.T
-
-
 class Nested(Space):
     """Each chain sits at a node k, with x = μₖ + Sₖε, and jumps between nodes with ε held. There is no funnel."""
 
@@ -149,15 +153,35 @@ class Nested(Space):
 
     def __init__(self, potential: Potential, mixture: Mixture, log_cells: Tensor) -> None:
         self.potential, self.mixture, self.like = potential, mixture, mixture.locs
+        assert mixture.margins is not None
         self.moved = mixture.split.rest
+        self.centres = mixture.split.join(mixture.margins.scales, mixture.locs[:, self.moved])
         self.dim, count = len(mixture.split.rest), len(mixture.weights)
         self.precisions = [mixture.component(index).precision for index in range(count)]
         self.proposal = (1 - ANY_NODE) * mixture.weights + ANY_NODE / count
         log_dets = log_cells.new_tensor([precision.log_det for precision in self.precisions])
         self.offsets = log_cells - 0.5 * log_dets - self.proposal.log()
-        dense = [each.roots[0] for each in self.precisions if isinstance(each, DensePrecision)]
-        self.roots = torch.stack(dense) if dense else None
-        self.visits = torch.zeros_like(mixture.weights)
+        self.roots = None
+        if count * self.dim**2 <= MAX_DENSE_NODES:
+            units = torch.eye(self.dim, device="cpu").to(self.like)
+            self.roots = torch.stack([precision.colour(units).T for precision in self.precisions])
+
+    def among(self, rows: Tensor) -> Nested:
+        other = copy.copy(self)
+        other._move_to(self.nodes[rows])
+        return other
+
+    def smoothed(self, points: Tensor, source: torch.Generator) -> tuple[Tensor, float]:
+        """The draws with their scales spread between the nodes. Also the effective number of nodes that they visit."""
+        mixture, held = self.mixture, self.mixture.split.held
+        scales = self.centres[:, held]
+        nodes = torch.cdist(points[:, held], scales, 1).argmin(1)
+        shares = torch.bincount(nodes, minlength=len(scales)).to(points) / len(points)
+        if int((shares > 0).sum()) >= 8:
+            margins = Margins(scales, shares, quantile_table(scales[shares > 0], shares[shares > 0]))
+            for node in nodes.unique().tolist():
+                points[nodes == node] = mixture.spread(node, points[nodes == node][:, self.moved], margins, source)
+        return points, float(1 / shares.square().sum())
 
     def _choose(self, count: int, source: torch.Generator) -> Tensor:
         return torch.searchsorted(self.proposal.cumsum(0), self.uniform(count, source)).clamp(
@@ -180,7 +204,7 @@ class Nested(Space):
         return spot.where(spot.energy.isfinite(), self.at(0 * noise))
 
     def evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        point, rest = self.mixture.locs[self.nodes], self.mixture.split.rest
+        point, rest = self.centres[self.nodes], self.mixture.split.rest
         point[:, rest] += self._apply(white, False)
         energy, slopes = self.potential.gradients(point)
         return energy, self._apply(slopes[:, rest], True), point
@@ -197,5 +221,4 @@ class Nested(Space):
         odds = spot.energy - there.energy + self.offsets[proposed] - self.offsets[before]
         accepted = (self.uniform(len(odds), source).log() < odds) & there.force.isfinite().all(1)
         self._move_to(proposed.where(accepted, before))
-        self.visits.index_add_(0, self.nodes, torch.ones_like(odds))
         return there.where(accepted, spot)

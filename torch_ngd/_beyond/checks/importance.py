@@ -45,6 +45,8 @@ class Pool:
         mixture = torch.logaddexp(normal + math.log(WIDE_EVERY - 1), student) - math.log(WIDE_EVERY)
         self.log_ratios = (target - normal)[torch.arange(count, device="cpu") % WIDE_EVERY != 0]
         """ln p − ln q at the draws from the Gaussian itself."""
+        self.log_mean = float((target - mixture).logsumexp(0)) - math.log(count)
+        """Of the weights, which estimates the evidence."""
         self.weights = smooth(target - mixture)[0].exp()
         self.effective = float(1 / self.weights.square().sum())
 

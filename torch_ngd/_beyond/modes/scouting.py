@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.control.loop import Run
+from ..._core.control.state import State
 from ..._core.seeding import generator
 from ..target import Target, Tick, quiet
 from .descent import descend, distances
@@ -17,6 +18,8 @@ from .descent import descend, distances
 MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START = 64, 4, 40
 START_RANGE = 3.0
 MAX_REFITS = 4
+# A refit that comes within this many sds of a known mode is on its way there.
+RETURNED = 0.7
 # A mode whose density is lower by more nats than this is not followed up.
 DENSITY_MARGIN = 10.0
 # Two points share a basin unless φ rises by this much between them.
@@ -37,6 +40,8 @@ class Mode:
     loss: float
     run: Run | None = None
     """The fit that found it; None for the mode that scouting set out from."""
+    orders: tuple[tuple[int, int], ...] = ()
+    """Pairs of unknowns that swap in its relabellings, the lower first. Keeping their order keeps one labelling."""
 
 
 def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, tick: Tick = quiet) -> list[Mode]:
@@ -53,8 +58,18 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
     if funnel is None:
         promising |= values < level
     else:
-        promising &= (((ends - home.gaussian.loc).abs() > ELSEWHERE * home.gaussian.precision.sd) & ~funnel).any(1)
+        elsewhere = (((ends - home.gaussian.loc).abs() > ELSEWHERE * home.gaussian.precision.sd) & ~funnel).any(1)
+        promising &= elsewhere | (values < level - DENSITY_MARGIN)
     tried = [home.gaussian.loc]
+
+    def is_futile(state: State) -> bool:
+        """Whether a refit has come back to a known mode, or has roughly settled far below them."""
+        tick("scouting")
+        found = state.gaussian
+        if any(float(mode.gaussian.shifts(found.loc, found.precision.sd).max()) < RETURNED for mode in known):
+            return True
+        return state.level > 0 and state.loss > min(mode.loss for mode in known) + 2 * DENSITY_MARGIN
+
     for index in (index for index in values.argsort().tolist() if promising[index]):
         end = ends[index]
         if any(_covers(mode.gaussian, end) for mode in known):
@@ -63,14 +78,16 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
             continue
         if not all(_has_barrier(target, end, other) for other in tried):
             continue
-        tick("fitting another mode")
         tried.append(end)
-        run = target.refit(end, home.gaussian)
+        run = target.refit(end, home.gaussian, is_futile)
         if run is not None and not any(_repeats(mode, run) for mode in known):
             known.append(Mode(run.state.gaussian, run.state.loss, run))
         if (refits := refits + 1) == MAX_REFITS:
             break
     best, *others = sorted(known, key=lambda mode: mode.loss)
+    equals = ends[resting & ((values - float(potential.values(best.gaussian.loc[None]))).abs() < FAVOURED)]
+    orders = {_swapped_pair(target, best.gaussian, end) for end in equals if is_relabelling(best.gaussian, end)}
+    best = replace(best, orders=tuple(sorted(filter(None, orders))))
     return [best, *(mode for mode in others if _matters(mode, best))]
 
 
@@ -98,6 +115,18 @@ def _has_barrier(target: Target, first: Tensor, second: Tensor) -> bool:
     values = target.potential.values(first + shares * (second - first)).nan_to_num(math.inf, math.inf)
     ridges = values - torch.maximum(values.cummin(0).values, values.flip(0).cummin(0).values.flip(0))
     return not float(ridges.max()) < BARRIER
+
+
+def _swapped_pair(target: Target, gaussian: Gaussian, point: Tensor) -> tuple[int, int] | None:
+    """Of the unknowns that have exactly traded places in a relabelling, the two that lie furthest apart."""
+    loc, sd = gaussian.loc, gaussian.precision.sd
+    changed = ((point - loc).abs() > CHANGED * sd).nonzero()[:1000, 0]
+    matches = (point[changed, None] - loc[changed]).abs() < 0.5 * SWAPPED * sd[changed]
+    apart = (loc[changed] - loc[changed, None]) / torch.hypot(sd[changed], sd[changed, None]) * (matches & matches.T)
+    if float(apart.max()) <= 0 or not _has_barrier(target, loc, point):
+        return None
+    lower, upper = divmod(int(apart.argmax()), len(changed))
+    return int(changed[lower]), int(changed[upper])
 
 
 def _repeats(mode: Mode, run: Run) -> bool:

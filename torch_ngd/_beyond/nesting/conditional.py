@@ -9,14 +9,16 @@ Where φ is not convex, F is unbounded below. `Carried` nodes serve there instea
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._core.algebra.dense import DensePrecision
 from ..._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian, Precision
+from ..._core.integration.batching import is_out_of_memory
 from ..._core.integration.potential import Potential, derivative
 from ..._core.seeding import generator
 from ..checks.response import conditioning
@@ -53,6 +55,10 @@ class Split:
         points[..., self.held], points[..., self.rest] = held, rest
         return points
 
+    def gradients(self, potential: Potential, held: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+        values, slopes = potential.gradients(self.join(held, rest))
+        return values, slopes[:, self.rest]
+
 
 @dataclass
 class Node:
@@ -62,9 +68,13 @@ class Node:
     """Of the precision. None if no Gaussian could be fitted here."""
     sd: Tensor | None = None
     evidence: float = -math.inf
-    """ln p(scales, data), less a constant."""
+    """ln p(scales, data)."""
     standard_error: float = 0.0
     """Half the difference between its estimates from the two halves of the draws."""
+    slope: Tensor | None = None
+    """Of the evidence, in the scales."""
+    warm: Any = None
+    """Whatever else a neighbour can start from."""
 
 
 @dataclass
@@ -79,8 +89,12 @@ class _Search:
 
 class Conditional:
     needs_chains = False
+    has_small_groups = False
 
-    def __init__(self, potential: Potential, gaussian: Gaussian, split: Split, seed: int) -> None:
+    def __init__(
+        self, potential: Potential, gaussian: Gaussian, split: Split, seed: int, spend: Callable[[float], object]
+    ) -> None:
+        self.axes, self._spend = torch.diag(gaussian.precision.sd[split.held]), spend
         self.potential, self.split, self.gaussian, self._spread = potential, split, gaussian, math.inf
         generic = gaussian.at(0.5 * gaussian.noise(2, generator(seed, 4)))
         generic[:, split.held] = gaussian.loc[split.held]
@@ -96,14 +110,20 @@ class Conditional:
         self.is_exact = torch.allclose(first, second, 100 * torch.finfo(potential.dtype).eps, 0)
         """Whether the rest is exactly Gaussian given the scales."""
         self._third = not self.is_exact
+        self.microseconds = (1 if self.is_exact else 6) * 3 * potential.microseconds(64) / 64 * len(self._seeds)
+        """Roughly, of one node."""
         half = torch.randn(DRAWS // 2, len(split.rest), generator=generator(seed, 5), dtype=generic.dtype, device="cpu")
         self._noise = torch.stack([half, -half], 1).flatten(0, 1).to(generic.device)
 
     def _products(self, points: Tensor, directions: Tensor, graph: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        self._spend((6 if graph else 3) * self.potential.microseconds(len(points)))
         inputs = points.to(self.potential.dtype, copy=True).requires_grad_()
         values, slopes = self.potential.differentiate(inputs, create_graph=True)
         with torch.enable_grad():
-            products = derivative((slopes * directions.to(slopes)).sum(), inputs, create_graph=graph)
+            try:
+                products = derivative((slopes * directions.to(slopes)).sum(), inputs, create_graph=graph)
+            except RuntimeError as error:  # The first derivative was just taken, so it is the second that is lacking.
+                raise error if is_out_of_memory(error) else NotImplementedError(str(error)) from None
         return inputs, values, slopes.detach().to(points), products
 
     def _nonzero(self, point: Tensor) -> Tensor:
@@ -146,12 +166,15 @@ class Conditional:
         split, loc = self.split, self.gaussian.loc
         if not (self.is_exact or self.needs_chains or self._is_convex()):
             return None
-        (node,) = self.fit(loc[None, split.held], loc[None, split.rest])
+        (node,) = self.fit(loc[None, split.held], [Node(loc[split.held], loc[split.rest])])
         fitted = None if node.entries is None else self.structure.precision(node.entries)
         if fitted is None:
             return None
         self._spread = float(_spread(self._ratios([node.scales], [Gaussian(node.loc, fitted)]))[1])
         return node
+
+    def gradients(self, scales: Tensor, gaussian: Gaussian, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.split.gradients(self.potential, scales, points)
 
     def _is_convex(self) -> bool:
         """Whether the Hessian is positive definite at some draws around the fit, given its scales."""
@@ -170,11 +193,13 @@ class Conditional:
         values = self.potential.values(torch.cat(points)).view(len(points), -1)
         return (0.5 * (self._noise.square().sum(1) - log_dets) - values).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def fit(self, scales: Tensor, starts: Tensor) -> list[Node]:
-        """A node at each row of `scales`, by Newton's method from each row of `starts`."""
+    def fit(self, scales: Tensor, starts: list[Node]) -> list[Node]:
+        """A node at each row of `scales`, by Newton's method from the mean of each of the `starts`."""
         nodes: list[Node] = []
         size = max(1, 4 * CHUNK_ELEMENTS // len(self.split.rest) ** (1 + isinstance(self.structure, DenseStructure)))
-        for some, locs in zip(scales.split(size), starts.split(size), strict=True):
+        for some, locs in zip(
+            scales.split(size), torch.stack([start.loc for start in starts]).split(size), strict=True
+        ):
             searches = [_Search(Node(*pair), pair[1]) for pair in zip(some, locs, strict=True)]
             for _ in range(MAX_ITERATIONS):
                 if not (active := [search for search in searches if not search.done]):
@@ -206,17 +231,18 @@ class Conditional:
 
     def _weigh(self, searches: list[_Search]) -> None:
         size = max(1, CHUNK_ELEMENTS // self._noise.numel())
+        volume = 0.5 * len(self.split.rest) * math.log(2 * math.pi)
         for group in (searches[start : start + size] for start in range(0, len(searches), size)):
             gaussians = [Gaussian(search.node.loc, search.precision) for search in group if search.precision]
             for search, gaussian in zip(group, gaussians, strict=True):
-                search.node.sd, search.node.evidence = gaussian.precision.sd, -search.loss
+                search.node.sd, search.node.evidence = gaussian.precision.sd, volume - search.loss
             if self.is_exact:
                 continue
             ratios = self._ratios([search.node.scales for search in group], gaussians)
             columns = [_log_mean_exp(part) for part in (ratios, *ratios.chunk(2, 1))] + [_spread(ratios)[1][:, 0]]
             for search, (value, one, other, spread) in zip(group, torch.stack(columns, 1).tolist(), strict=True):
                 node = search.node
-                node.evidence, node.standard_error = value, 0.5 * (one - other)
+                node.evidence, node.standard_error = volume + value, 0.5 * (one - other)
                 if not (math.isfinite(value + one + other) and spread < FAILED_SPREAD * (self._spread + 1)):
                     node.evidence, node.standard_error, node.entries = -math.inf, 0.0, None
 
@@ -230,20 +256,22 @@ class Carried(Conditional):
 
     needs_chains = True
 
-    def __init__(self, potential: Potential, gaussian: Gaussian, split: Split, seed: int) -> None:
-        super().__init__(potential, gaussian, split, seed)
+    def __init__(
+        self, potential: Potential, gaussian: Gaussian, split: Split, seed: int, spend: Callable[[float], object]
+    ) -> None:
+        super().__init__(potential, gaussian, split, seed, spend)
         self._third = self.is_exact = False
         if isinstance(self._reading, DenseStructure):
             self.structure = DenseStructure(
                 torch.ones(len(split.rest), len(split.rest), device="cpu").to(gaussian.loc).bool()
             )
-        self._own = self.structure.entries(gaussian.precision, split.rest)
+        self._own: Any = self.structure.entries(gaussian.precision, split.rest)
         _, self._slope, self._entries, _ = next(self._hessians(gaussian.loc[None]))
 
-    def fit(self, scales: Tensor, starts: Tensor) -> list[Node]:
+    def fit(self, scales: Tensor, starts: list[Node]) -> list[Node]:
         loc, reading = self.gaussian.loc[self.split.rest], self._reading
         searches = [_Search(Node(held, loc), loc) for held in scales]
-        hessians = self._hessians(self.split.join(scales, loc.expand_as(starts)))
+        hessians = self._hessians(self.split.join(scales, loc.expand(len(scales), -1)))
         for search, (_, slope, entries, _) in zip(searches, hessians, strict=True):
             change = entries - self._entries
             if isinstance(reading, DenseStructure):

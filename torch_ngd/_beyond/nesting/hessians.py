@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,8 @@ class Structure(ABC):
         """The inverse at the entries, doubled off the diagonal."""
 
     @abstractmethod
-    def entries(self, precision: Any, rest: Tensor) -> Tensor:
-        """The entries of a larger precision's block over the unknowns `rest`."""
+    def entries(self, precision: Any, rest: Tensor) -> Tensor | None:
+        """The entries of a larger precision's block over the unknowns `rest`. None if it has another structure."""
 
     @abstractmethod
     def pack(self) -> dict[str, Any]: ...
@@ -49,10 +50,8 @@ class Structure(ABC):
             nonzero[packed["rows"], packed["columns"]] = True
             return DenseStructure(nonzero)
         from ..._sparse_algebra.pattern import Pattern
-        from ..._sparse_algebra.precision import ANY_FILL
 
-        rows, columns, order = (packed[name].cpu().numpy() for name in ("rows", "columns", "order"))
-        return SparseStructure(Pattern(packed["size"], rows, columns, ANY_FILL, order), like)
+        return SparseStructure(Pattern.unpack(packed["size"], packed), like)
 
 
 class DenseStructure(Structure):
@@ -104,21 +103,30 @@ class DenseStructure(Structure):
 
 class SparseStructure(Structure):
     def __init__(self, pattern: Any, like: Tensor) -> None:
+        self.pattern, self._like = pattern, like
+
+    @cached_property
+    def _colouring(self) -> list[Tensor]:
+        """Only a black box needs one."""
         from ..._sparse_hessian.colouring import Colouring
 
-        self.pattern, self._like, colouring = pattern, like, Colouring(pattern)
-        parts = colouring.colours, colouring.rows, colouring.sources
-        self.colours, self.read, self.sources = (torch.from_numpy(part).to(like.device) for part in parts)
+        found = Colouring(self.pattern)
+        return [torch.from_numpy(part).to(self._like.device) for part in (found.colours, found.rows, found.sources)]
+
+    colours = property(lambda self: self._colouring[0])
+    read = property(lambda self: self._colouring[1])
+    sources = property(lambda self: self._colouring[2])
 
     @classmethod
     def within(cls, precision: Any, rest: Tensor, like: Tensor) -> SparseStructure:
         """A sparse precision's pattern, cut down to some of its unknowns."""
-        from ..._sparse_algebra.pattern import Pattern
-        from ..._sparse_algebra.precision import ANY_FILL
+        from ..._sparse_algebra.pattern import ANY_FILL, Pattern
 
         whole, places = precision.pattern, np.full(precision.dim, -1)
         places[rest.cpu().numpy()] = np.arange(len(rest))
         rows, columns, order = places[whole.rows], places[whole.columns], places[whole.order]
+        if len(whole.directions):
+            raise NotImplementedError("Hessian products cannot be read into a term of low rank.")
         kept = (rows >= 0) & (columns >= 0)
         return cls(Pattern(len(rest), rows[kept], columns[kept], ANY_FILL, order[order >= 0]), like)
 
@@ -133,10 +141,13 @@ class SparseStructure(Structure):
     def dual(self, precision: Precision) -> Tensor:
         return precision.dual
 
-    def entries(self, precision: Any, rest: Tensor) -> Tensor:
-        places = rest.cpu().numpy()
-        return precision.matrix[precision.pattern.find(places[self.pattern.rows], places[self.pattern.columns])]
+    def entries(self, precision: Any, rest: Tensor) -> Tensor | None:
+        places, own = rest.cpu().numpy(), self.pattern
+        rows, columns = places[own.rows], places[own.columns]
+        if isinstance(precision, DensePrecision):
+            return None if len(own.directions) else precision.dense_precision()[rows, columns]
+        entries = np.r_[precision.pattern.find(rows, columns), len(precision.pattern.rows) : len(precision.pattern)]
+        return precision.matrix[entries] if len(entries) == len(own) and entries.min() >= 0 else None
 
     def pack(self) -> dict[str, Any]:
-        arrays = {name: torch.from_numpy(getattr(self.pattern, name)) for name in ("rows", "columns", "order")}
-        return {"size": self.pattern.size, **arrays}
+        return {"size": self.pattern.size, **self.pattern.pack()}

@@ -1,22 +1,24 @@
 """Place nodes over the scales' posterior, and weigh them.
 
-Two scales get a lattice. One, or more than two, get quasi-Monte Carlo importance sampling, whose proposals are
-Gaussians in the normal scores of the profiles.
+Two scales get a lattice, if nodes are cheap. Otherwise the nodes are quasi-Monte Carlo draws from Gaussians in the
+normal scores of the profiles. Few of them suffice where a surrogate fits; where none does, a lattice comes after all.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._core.algebra.gaussian import Gaussian
 from ..._core.seeding import derive
 from ..target import Tick
-from . import lattice
-from .conditional import Conditional, Node
+from . import lattice, surrogate
+from .conditional import Node
+from .margins import Margins, quantile_table
 from .profiles import Chart, draw_chart
 
 # Later proposals are widened by this factor, to cover the tails.
@@ -24,17 +26,21 @@ WIDENING = 1.1
 # Rough evidences may put the scales in the wrong place, so their nodes spread wider.
 ROUGH_WIDENING = 1.4
 # If fewer of the nodes than this are effective, the scales lie on a ridge, which runs further than any profile.
-# Three scales then get a lattice too. For more, a second try stretches the profiles.
+# Up to three scales then get a lattice. For more, a second try stretches the profiles.
 EFFICIENT, RIDGE_STRETCH = 0.8, 2.0
+# In microseconds: a node that costs less than this is cheap.
+CHEAP = 3000
+CLOUD = 2**13
 _BEYOND = "the scales' posterior reaches beyond the nodes"
 FAILED_SHARE = 0.3
 # The weight that may lie at a profile's end, or beside a node that failed.
 STRAY_WEIGHT = 0.02
 # A lattice with fewer effective nodes is too coarse: the bulk is narrower than the profiles through the centre.
-RESOLVED = 12
+# So is one whose two halves differ by more than the second number.
+RESOLVED, COARSE, BLUR = 12, 0.15, 0.035
 FIRST_ROUND, MAX_ROUNDS = 32, 7
 # Effective nodes that suffice for each scale. Quasi-Monte Carlo makes them worth several times as many draws.
-EFFECTIVE_PER_SCALE = 24
+EFFECTIVE_PER_SCALE, MOST_EFFECTIVE = 24, 500
 
 
 @dataclass(frozen=True)
@@ -42,15 +48,37 @@ class Nest:
     nodes: list[Node]
     log_cells: Tensor
     """The volume of scales that each node stands for."""
+    chart: Chart
     problem: str | None
+    cloud: tuple[Tensor, Tensor] | None = None
+    """Many more scales and their weights, from a surrogate."""
+
+    @property
+    def log_masses(self) -> Tensor:
+        return self.log_cells.new_tensor([node.evidence for node in self.nodes]) + self.log_cells
 
     @property
     def weights(self) -> Tensor:
-        return (self.log_cells.new_tensor([node.evidence for node in self.nodes]) + self.log_cells).softmax(0)
+        return self.log_masses.softmax(0)
 
     @property
     def effective(self) -> float:
         return float(1 / self.weights.square().sum())
+
+    def corrected(self, gap: float, tilts: Tensor) -> Nest:
+        """With this added to each evidence, and `tilts` for each unit along the chart's basis."""
+        slopes = torch.linalg.solve(self.chart.basis.T, tilts)
+        added = gap + (torch.stack([node.scales for node in self.nodes]) - self.chart.origin) @ slopes
+        nodes = [replace(n, evidence=n.evidence + more) for n, more in zip(self.nodes, added.tolist(), strict=True)]
+        cloud = self.cloud and (self.cloud[0], (self.cloud[1].log() + self.cloud[0] @ slopes).softmax(0))
+        return replace(self, nodes=nodes, cloud=cloud)
+
+    @property
+    def quadrature_error(self) -> float:
+        """Of the logarithm of the total mass: as if the nodes were random. A lattice lacks about a hundredth."""
+        if self.log_cells.std() < 1e-9:
+            return 0.01 + self.standard_error
+        return math.sqrt(max(1 / self.effective - 1 / len(self.nodes), 0)) + self.standard_error
 
     @property
     def standard_error(self) -> float:
@@ -59,48 +87,57 @@ class Nest:
         return float((weights @ (errors - weights @ errors) ** 2).sqrt())
 
 
-def nest(conditional: Conditional, gaussian: Gaussian, seed: int, tick: Tick) -> Nest | None:
-    """None if the conditional Gaussians fail."""
-    if (centre := conditional.centre()) is None:
-        return None
-    if (chart := draw_chart(conditional, centre, gaussian.precision.sd[conditional.split.held], tick)) is None:
+def nest(conditional: Any, centre: Node, seed: int, tick: Tick, afford: Callable[[float], bool]) -> Nest | None:
+    """None if the conditional Gaussians fail, or if `afford` refuses the microseconds that they would take."""
+    if (chart := draw_chart(conditional, centre, tick)) is None:
         return None
     # Rough evidences would lead a lattice astray, and an endless tail would exhaust it.
     has_lattice = lattice.suits(chart) and not (conditional.needs_chains or chart.problem)
-    if has_lattice and len(chart.origin) == 2:
+    if has_lattice and len(chart.origin) == 2 and (centre.slope is None or conditional.microseconds < CHEAP):
         return _flooded(conditional, chart, tick)
-    found = _fill(conditional, chart, seed, tick)
-    if found is None:
-        return None
-    if has_lattice and (found.problem == _BEYOND or found.effective < EFFICIENT * len(found.nodes)):
+    found = _fill(conditional, chart, seed, tick, afford)
+    if found is None or (found.cloud is not None and not found.problem):
+        return found
+    is_ridge = found.problem == _BEYOND or found.effective < EFFICIENT * len(found.nodes)
+    if has_lattice and (is_ridge or len(chart.origin) == 2):
         return _flooded(conditional, chart, tick)
-    if found.problem == _BEYOND:
-        return _fill(conditional, replace(chart, stretch=RIDGE_STRETCH), seed, tick) or found
+    if found.problem == _BEYOND and afford(len(found.nodes) * conditional.microseconds):
+        return _fill(conditional, replace(chart, axes=RIDGE_STRETCH * chart.axes), seed, tick, afford, False) or found
     return found
 
 
-def _flooded(conditional: Conditional, chart: Chart, tick: Tick, share: float = 1.0) -> Nest | None:
-    nodes, complete = lattice.flood(conditional, chart, share, tick)
-    if sum(node.entries is None for node in nodes) > FAILED_SHARE * len(nodes):
+def _flooded(conditional: Any, chart: Chart, tick: Tick, share: float = 1.0) -> Nest | None:
+    grid = lattice.flood(conditional, chart, share, tick)
+    if sum(node.entries is None for node in grid.nodes) > FAILED_SHARE * len(grid.nodes):
         return None
-    found = Nest(nodes, chart.origin.new_zeros(len(nodes)), None if complete else _BEYOND)
-    if complete and found.effective < RESOLVED:
-        return _flooded(conditional, chart, tick, share / 2)
-    return _without_holes(found, torch.stack([node.scales for node in nodes]) / chart.widths)
+    log_cells = chart.origin.new_full((len(grid.nodes),), grid.log_cell)
+    found = Nest(grid.nodes, log_cells, chart, None if grid.complete else _BEYOND)
+    if grid.complete and (found.effective < RESOLVED or not grid.coarseness() < COARSE or _blurs(found)):
+        return _flooded(conditional, chart, tick, 0.6 * share)
+    return _without_holes(found, chart.standard(grid.nodes))
 
 
-def _fill(conditional: Conditional, chart: Chart, seed: int, tick: Tick) -> Nest | None:
-    """Add rounds of nodes until enough are effective."""
+def _blurs(found: Nest) -> bool:
+    """Whether smoothing each scale by itself would change their correlations, and finer nodes are to be had."""
+    scales, weights = torch.stack([node.scales for node in found.nodes]), found.weights
+    means, sds = Margins(scales, weights, quantile_table(scales, weights)).moments()
+    own, smooth = (torch.cov(each.T, correction=0, aweights=weights) for each in (scales, means))
+    change = (smooth + torch.diag(weights @ sds**2) - own) / own.diagonal().sqrt().outer(own.diagonal().sqrt())
+    return found.effective < 5 * RESOLVED and float(change.tril(-1).abs().max()) > BLUR
+
+
+def _fill(
+    conditional: Any, chart: Chart, seed: int, tick: Tick, afford: Callable[[float], bool], smooth: bool = True
+) -> Nest | None:
+    """Add rounds of nodes until enough are effective. `smooth` allows a surrogate."""
     count, problem = len(chart.origin), chart.problem
     mean, root = chart.origin.new_zeros(count), torch.eye(count, device="cpu").to(chart.origin)
     nodes: list[Node] = []
     rounds: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
-    size = FIRST_ROUND * (1 + (count > 2))
-    wanted = (
-        EFFECTIVE_PER_SCALE
-        * count
-        * (conditional.needs_chains + 1 + (count > 1 and conditional.is_exact) + (count > 3))
-    )
+    is_dear = chart.nodes[0].slope is not None and conditional.microseconds > CHEAP
+    size = FIRST_ROUND * (1 + (count > 2) + 2 * (count > 6)) // (1 + is_dear)
+    shares = conditional.needs_chains + 1 + (count > 1 and conditional.is_exact) + (count > 3)
+    wanted = min(EFFECTIVE_PER_SCALE * count * shares, MOST_EFFECTIVE)
     for number in range(MAX_ROUNDS):
         tick("nesting")
         scores = mean + _normal_points(count, size, derive(seed, number)).to(mean) @ root.T
@@ -111,23 +148,39 @@ def _fill(conditional: Conditional, chart: Chart, seed: int, tick: Tick) -> Nest
         # Every node is weighed against the mixture of all the rounds' proposals, so none is wasted.
         scores = torch.cat([each[0] for each in rounds])
         proposals = [math.log(len(own)) + _log_normal(scores, m, r) for own, _, m, r in rounds]
-        found = Nest(nodes, torch.cat([each[1] for each in rounds]) - torch.stack(proposals).logsumexp(0), problem)
+        log_cells = torch.cat([each[1] for each in rounds]) - torch.stack(proposals).logsumexp(0)
+        found = Nest(nodes, log_cells, chart, problem)
         failures = sum(node.entries is None for node in fresh)
         if not found.effective >= 1 + 2 * (number > 2) or failures > FAILED_SHARE * len(fresh):
             return None
-        if found.effective >= wanted:
+        if smooth and not conditional.needs_chains and found.effective > min(wanted, 4 + 4 * count):
+            found = replace(found, cloud=_cloud(found, scores, mean, root, seed))
+        if found.cloud is not None or found.effective >= wanted:
             beyond = float(found.weights @ (scores.abs() > 3.3).any(1).to(scores)) > STRAY_WEIGHT
             found = _without_holes(found, scores)
             return replace(found, problem=found.problem or _BEYOND) if beyond else found
         weights, trust = found.weights, found.effective / (found.effective + count)
         mean = weights @ scores
         spread = (weights * (scores - mean).T) @ (scores - mean)
-        root = (ROUGH_WIDENING if conditional.needs_chains else WIDENING) * torch.linalg.cholesky(
-            trust * spread + (1 - trust) * root @ root.T
-        )
+        widening = ROUGH_WIDENING if conditional.needs_chains else WIDENING
+        root = widening * torch.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
         root = root / root.norm(dim=1, keepdim=True).clamp(max=1)  # No narrower than the profiles, for their tails.
         size = min(4 * size, 512, 2 ** math.ceil(math.log2(max(FIRST_ROUND, 1.3 * (wanted - found.effective)))))
-    return Nest(nodes, found.log_cells, problem or f"only {found.effective:.0f} of {len(nodes)} nodes were effective")
+        if not afford(size * conditional.microseconds):
+            break
+    return replace(found, problem=problem or f"only {found.effective:.0f} of {len(nodes)} nodes were effective")
+
+
+def _cloud(found: Nest, scores: Tensor, mean: Tensor, root: Tensor, seed: int) -> tuple[Tensor, Tensor] | None:
+    chart = found.chart
+    points = mean + _normal_points(len(mean), CLOUD, seed).to(mean) @ root.T
+    if (residuals := surrogate.residual_at(chart, found.nodes, scores, found.weights, points)) is None:
+        return None
+    scales, stretches = chart.scales(points)
+    weights = (chart.separable(points)[0] + residuals + stretches - _log_normal(points, mean, root)).softmax(0)
+    # Weight that gathers far out rests on the polynomial alone.
+    is_inside = float(weights @ (points.abs() > surrogate.REACH).any(1).to(points)) < STRAY_WEIGHT
+    return (scales, weights) if is_inside and float(weights.square().sum()) < 10 / CLOUD else None
 
 
 def _without_holes(found: Nest, places: Tensor) -> Nest:
@@ -144,9 +197,11 @@ def _normal_points(dim: int, count: int, seed: int) -> Tensor:
         return torch.special.ndtri((torch.arange(count, dtype=torch.float64, device="cpu")[:, None] + 0.5) / count)
     with torch.device("cpu"):
         uniform = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
-    return torch.special.ndtri(uniform.clamp(1e-6, 1 - 1e-6))
+    points = torch.special.ndtri(uniform.clamp(1e-6, 1 - 1e-6))
+    points = points - points.mean(0)  # With exact first and second moments.
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(points.T @ points / count), points.T, upper=False).T
 
 
 def _log_normal(points: Tensor, mean: Tensor, root: Tensor) -> Tensor:
     white = torch.linalg.solve_triangular(root, (points - mean).T, upper=False)
-    return -0.5 * white.square().sum(0) - root.diagonal().log().sum()
+    return -0.5 * (white.square() + math.log(2 * math.pi)).sum(0) - root.diagonal().log().sum()

@@ -35,7 +35,7 @@ def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_S
 
     def excess_given(held: list[int]) -> torch.Tensor:
         tick("finding scales")
-        return respond(target.potential.gradients, gaussian, count, seed, held).excess.clamp(max=1.5)
+        return respond(target.potential.gradients, gaussian, count, seed, held, skew=False).excess.clamp(max=1.5)
 
     held: list[int] = []
     funnels: list[int] = []

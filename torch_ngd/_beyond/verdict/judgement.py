@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.integration.audit import roughness
-from ..chains.sampler import chain_count, run_chains
+from ..budget import Budget, chain_count
+from ..chains.sampler import run_chains
 from ..chains.spaces import Whitened
 from ..checks.importance import Pool, affordable
 from ..checks.response import Response, respond
@@ -23,7 +24,7 @@ from ..nesting.scales import find_scales
 from ..target import Target, Tick, quiet
 from .diagnosis import Diagnosis
 
-DRAWS, FEWEST_DRAWS = 6000, 150
+DRAWS, FEWEST_DRAWS, MOST_DRAWS = 6000, 150, 90_000
 RESPONSE_DRAWS, FEWEST_RESPONSE_DRAWS = 1024, 32
 MEAN_LIMIT, SPREAD_LIMIT = 0.2, 0.15
 K_LIMIT = 0.7
@@ -48,13 +49,25 @@ class Evidence:
     spreads: Tensor
     """Positive where the Gaussian is too narrow."""
     chance: float = 0.0
-    """The allowance for the check's own noise."""
+    """The check's own noise."""
 
     @property
     def badness(self) -> Tensor:
         """Above 1 where a limit is broken."""
         means, spreads = self.means.abs().nan_to_num(math.inf), self.spreads.abs().nan_to_num(math.inf)
-        return torch.maximum(means / (MEAN_LIMIT + self.chance), spreads / (SPREAD_LIMIT + self.chance))
+        return torch.maximum(means / MEAN_LIMIT, spreads / SPREAD_LIMIT)
+
+    @property
+    def excess(self) -> float:
+        """By how much the worst estimate is over its limit."""
+        return float(
+            torch.maximum(self.means.abs() - MEAN_LIMIT, self.spreads.abs() - SPREAD_LIMIT).nan_to_num(1).max()
+        )
+
+    @property
+    def is_borderline(self) -> bool:
+        """Whether the noise could put it on either side, so that more draws must decide."""
+        return abs(self.excess) < self.chance
 
     @property
     def is_close(self) -> bool:
@@ -90,10 +103,15 @@ def judge_locally(
     remedy: str,
     draws: int | None = None,
     tick: Tick = quiet,
+    explain: bool = True,
 ) -> Diagnosis:
+    """Without `explain`, it neither looks for the cause of a fault nor runs chains, since refinement will."""
     count = draws or affordable(min(DRAWS, max(FEWEST_DRAWS, target.allowance)), len(gaussian.loc))
     pool = Pool(gaussian, target.potential.values, count, seed)
-    evidence = _decisive(target, pool, response, seed, tick)
+    while not draws and _is_sharp(pool) and _weighted(pool).is_borderline and count < MOST_DRAWS:
+        tick("checking")
+        pool = Pool(gaussian, target.potential.values, count := 4 * count, seed)
+    evidence = _decisive(target, pool, response, seed, explain)
     ratios, k = pool.log_ratios, pool.pareto_k
     worst = evidence.badness.topk(min(NAMED, len(gaussian.loc)))
     off = tuple(target.potential.name(index) for index in worst.indices[worst.values >= 1].tolist())
@@ -111,7 +129,8 @@ def judge_locally(
         tails = ", though the far tails are heavier than the Gaussian's" if k > K_LIMIT and _is_sharp(pool) else ""
         advice = f"Reliable: {evidence.name} confirms the means and sds{tails}."
     else:
-        advice = f"Not reliable: {_fault(evidence, off, errors)}. {_cause(target, gaussian, response, seed, remedy)}."
+        cause = f" {_cause(target, gaussian, response, seed, remedy)}." if explain else ""
+        advice = f"Not reliable: {_fault(evidence, off, errors)}.{cause}"
     elbo = float(ratios.mean()), float(ratios.std()) / math.sqrt(len(ratios))
     return Diagnosis(reliable, advice, conclusive, k, *elbo, *errors, pool.effective, evidence.name, off)
 
@@ -125,29 +144,40 @@ def _is_sharp(pool: Pool) -> bool:
     return pool.effective > EFFECTIVE_SHARE * pool.count and _chance(len(pool.gaussian.loc), pool.effective) < SHARP
 
 
-def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, tick: Tick) -> Evidence:
-    gaussian, sharp = pool.gaussian, _is_sharp(pool)
-    chance = _chance(len(gaussian.loc), pool.effective) * (0.5 if sharp else 1.5)
-    weighted = Evidence("importance sampling", *pool.errors(), chance)
-    if response is None or (pool.effective > EFFECTIVE_SHARE * pool.count and not weighted.is_close):
+def _weighted(pool: Pool) -> Evidence:
+    chance = _chance(len(pool.gaussian.loc), pool.effective) * (0.5 if _is_sharp(pool) else 1.5)
+    return Evidence("importance sampling", *pool.errors(), chance)
+
+
+def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, may_sample: bool) -> Evidence:
+    gaussian, sharp, weighted = pool.gaussian, _is_sharp(pool), _weighted(pool)
+    is_off = weighted.excess > (0 if sharp else weighted.chance)
+    if response is None or (pool.effective > EFFECTIVE_SHARE * pool.count and is_off):
         return weighted
     if sharp and response.worst < SUSPECT:
         return weighted
-    first_order = Evidence("linear response", response.mean_errors, response.spread_errors)
+    first_order = Evidence("linear response", response.mean_errors + response.skew_errors, response.spread_errors)
     if not SLIGHT < response.worst < GROSS:
         return first_order
+    if not may_sample:
+        return replace(first_order, spreads=first_order.spreads.clamp(min=SPREAD_LIMIT))
     if 4 * target.allowance < CHAIN_POINTS:
         if target.linearise is None:
             return first_order
         # A large graph affords few draws, but has a second opinion that needs none.
         widening = (target.linearise(gaussian).precision.sd / gaussian.precision.sd).log()
         return replace(first_order, spreads=torch.maximum(first_order.spreads, widening))
-    space = Whitened(target.potential, gaussian)
-    chains = run_chains(space, chain_count(target.potential), CHAIN_DRAWS, CHAIN_BUDGET, seed, tick)
-    scores = (chains.draws.flatten(0, 1) - gaussian.loc) / gaussian.precision.sd
-    chance = 0.5 * _chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
-    drifted = Evidence("a run of short chains", scores.mean(0), scores.std(0).log(), chance)
-    if drifted.is_close and chains.exhausted:
+    for factor in (1, 4):
+        space, count = Whitened(target.potential, gaussian), chain_count(target.potential)
+        limits = factor * CHAIN_DRAWS, factor * CHAIN_BUDGET
+        chains = run_chains(space, count, *limits, seed, budget := Budget(target.potential), fewest=0)
+        budget.resume()
+        scores = (chains.draws.flatten(0, 1) - gaussian.loc) / gaussian.precision.sd
+        chance = 0.5 * _chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
+        drifted = Evidence("a run of short chains", scores.mean(0), scores.std(0).log(), chance)
+        if chains.effective < CHAIN_DRAWS / 2 or not drifted.is_borderline:
+            break
+    if drifted.is_close and chains.exhausted and chains.effective < CHAIN_DRAWS / 2:
         # Chains mix at once in a posterior that is close to the Gaussian.
         return replace(
             first_order,
@@ -158,9 +188,9 @@ def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, 
 
 def _fault(evidence: Evidence, off: tuple[str, ...], errors: tuple[float, float]) -> str:
     faults = []
-    if errors[0] >= MEAN_LIMIT + evidence.chance:
+    if errors[0] >= MEAN_LIMIT:
         faults.append(f"means are off by up to {errors[0]:.2f} sd")
-    if not errors[1] < SPREAD_LIMIT + evidence.chance:
+    if not errors[1] < SPREAD_LIMIT:
         narrow = not float(evidence.spreads[evidence.spreads.abs().argmax()]) < 0
         amount = f"by up to {math.expm1(errors[1]):.0%}" if errors[1] < 1 else "by a factor of 3 or more"
         faults.append(f"sds are too {'small' if narrow else 'large'} {amount}")
@@ -172,6 +202,8 @@ def _cause(target: Target, gaussian: Gaussian, response: Response | None, seed: 
         return (
             f"Rounding moves the log density by {rounding:.2g} nats, which may be all that this check saw: use float64"
         )
+    if response is not None and float(response.skew_errors.max()) > MEAN_LIMIT and response.worst < GROSS:
+        return f"The skews of many unknowns add up, as in a hierarchy of small groups: run result.refine(){remedy}"
     if response is not None and response.worst < SLIGHT and float(response.mean_errors.max()) > MEAN_LIMIT:
         return "The posterior looks Gaussian, but this is not the best one: fit for longer, or run result.refine()"
     if response is not None and target.linearise is not None:

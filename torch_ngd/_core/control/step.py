@@ -67,6 +67,8 @@ def _start(objective: Objective, state: State, options: Options, lr: float | Ten
     if state.evaluated is not None:
         return state
     first = options.line_search and not state.steps
+    if first and (better := objective.better_start(state.gaussian)) is not None:
+        return state.at(starting.first_iterate(objective, better, state.level, True, False))
     if first and objective.scales is not None and options.is_default_update and least(lr) == 1:
         return state.at(swept(objective, state.gaussian, state.level, options))
     return state.at(starting.first_iterate(objective, state.gaussian, state.level, options.line_search, first))

@@ -47,7 +47,8 @@ class Tracked:
         """
         state, potential = self.resume(objective, changes_expected), objective.potential
         if not steady or self.fingerprint is None or state is not self.state:
-            potential.forget()
+            if state.steps:
+                potential.forget()
             return advance(state)
 
         def task() -> State:

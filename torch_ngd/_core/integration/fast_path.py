@@ -1,12 +1,14 @@
 """Evaluate a potential from its traced program, once the work repays that, and only while it agrees with the model.
 
-There are three paths: the plain model, its program run by torch, and its program as native code. Costs are reckoned,
-not timed, and a path is taken at the same moment whether or not it is ready. So a seed always gives the same answer.
+There are three paths for points: the plain model, its program run by torch, and its program as native code. A fourth
+takes expectations by the program's factors. Costs are reckoned, not timed, and a path is taken at the same moment
+whether or not it is ready. So a seed always gives the same answer.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, Protocol, TypeVar
@@ -20,7 +22,7 @@ from ..switches import fast_paths_enabled
 from .agreement import Outputs, disagreement, finite_rows
 from .batching import gathered, is_out_of_memory
 
-PLAIN, TORCH, NATIVE = PATHS = ("plain", "torch", "native")
+PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
 CHECKED_POINTS, FEWEST_POINTS = 8, 4
 Outcome = TypeVar("Outcome")
 
@@ -30,7 +32,7 @@ class Evaluation:
     """How a result's model was evaluated."""
 
     path: str
-    """The fastest that was used: "plain" runs of the model, or its traced program in "torch" or as "native" code."""
+    """The fastest that was used: "plain" runs of the model, or its trace in "torch", "native" code or "factors"."""
     reason: str = ""
     """Why not a faster one. Empty if there is none."""
 
@@ -63,6 +65,8 @@ class FastPath:
         self._obstacles: dict[str, str] = {}
         self._active, self._spent, self._path = False, 0.0, PLAIN
         self._used: dict[bool, Any] = {}
+        self._factors: Any = None
+        """Those that the task has used."""
 
     def run(
         self,
@@ -82,16 +86,18 @@ class FastPath:
             self.evaluation = Evaluation(PLAIN, "fast paths are switched off")
             return task()
         self._active, self._spent, self._path, self._used = True, self.credit if spent is None else spent, PLAIN, {}
+        self._factors = None
         try:
             outcome = task()
         finally:
             self._active, self.evaluation = False, self._evaluation()
         if (points := draws(outcome)) is None:
             return outcome
-        points = points[:CHECKED_POINTS]
-        faults = (self._fault(each, points, self.model.plain(points, kind)) for kind, each in self._used.items())
-        if fault := next(filter(None, faults), None):
-            self._obstacles = dict.fromkeys((TORCH, NATIVE), f"at the answer, its trace {fault}")
+        points = points[: CHECKED_POINTS if self._factors is None else FEWEST_POINTS]
+        used = [*self._used.items(), *([] if self._factors is None else [(True, self._factors)])]
+        expected = {kind: self.model.plain(points, kind) for kind in {kind for kind, _ in used}}
+        if fault := next(filter(None, (self._fault(each, points, expected[kind]) for kind, each in used)), None):
+            self._obstacles = dict.fromkeys(PATHS[1:], f"at the answer, its trace {fault}")
             warn(f"The work is done again with plain runs of the model: {self._obstacles[TORCH]}.", PerformanceWarning)
         return self.run(task, draws, spent, agree) if any(agree(bool(fault))) else outcome
 
@@ -122,6 +128,25 @@ class FastPath:
         """The native kernel for φ and ∇φ, if that is the path that the task is on."""
         return self._used.get(True) if self._active and self._path == NATIVE else None
 
+    def factors(self, probes: Iterable[Tensor], read: Callable[[Program], Any]) -> Any:
+        """What `read` makes of the program, if that agrees with the model at the first finite set of `probes`."""
+        if not fast_paths_enabled() or not self.model.differentiable:
+            return None
+        if FACTORS not in self._obstacles and (FACTORS, True) not in self._evaluators:
+            with self._noting_obstacles(FACTORS):
+                if self._program is None and not any(self._trace(points, True) for points in probes):
+                    raise UntraceableError("it is not finite around its start")
+                assert self._program is not None
+                self._evaluators[FACTORS, True] = self._agreeing(read(self._program), True)
+        self._factors = None if FACTORS in self._obstacles else self._evaluators[FACTORS, True]
+        return self._factors
+
+    def refuse(self, path: str, reason: str) -> None:
+        self._obstacles[path] = reason
+
+    def obstacle(self, path: str) -> str | None:
+        return self._obstacles.get(path) if fast_paths_enabled() else "fast paths are switched off"
+
     def _price(self, path: str) -> float:
         """The work after which a path is taken: about twice what it costs to prepare and check."""
         model = self.model
@@ -143,20 +168,22 @@ class FastPath:
         if path in self._obstacles:
             return None
         if (path, gradient) not in self._evaluators:
-            try:
+            with self._noting_obstacles(path):
                 if self._program is None and not self._trace(points, gradient):
                     self._spent /= 2  # Too few of these points are finite. Try again later.
                     return None
                 self._evaluators[path, gradient] = self._checked(path, gradient)
-            except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                reason = (
-                    str(error) if isinstance(error, UntraceableError) else f"preparing it failed: {first_line(error)}"
-                )
-                self._obstacles.update(dict.fromkeys((TORCH, NATIVE) if self._program is None else (path,), reason))
-                return None
-        return self._evaluators[path, gradient]
+        return self._evaluators.get((path, gradient))
+
+    @contextmanager
+    def _noting_obstacles(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            reason = str(error) if isinstance(error, UntraceableError) else f"preparing it failed: {first_line(error)}"
+            self._obstacles.update(dict.fromkeys(PATHS[1:] if self._program is None else (path,), reason))
 
     def _trace(self, points: Tensor, gradient: bool) -> bool:
         points = points[:: max(1, len(points) // CHECKED_POINTS)][:CHECKED_POINTS].detach().clone()
@@ -180,7 +207,9 @@ class FastPath:
             if (evaluator := self._prepared(path, True, self._points)) is None:
                 raise UntraceableError(self._obstacles[path])
             return evaluator
-        evaluator = _compiled(self._program, path, gradient)
+        return self._agreeing(_compiled(self._program, path, gradient), gradient)
+
+    def _agreeing(self, evaluator: Any, gradient: bool) -> Any:
         if gradient not in self._expected:
             self._expected[gradient] = self.model.plain(self._points, gradient)
         if fault := self._fault(evaluator, self._points, self._expected[gradient], FEWEST_POINTS - 1):
@@ -199,19 +228,22 @@ class FastPath:
         return disagreement(found, expected, points, lambda near: self.model.plain(near, gradient), eps)
 
     def _evaluation(self) -> Evaluation:
+        if self._factors is not None and FACTORS not in self._obstacles:
+            return Evaluation(FACTORS)
         path = self._path if self._used else PLAIN
         if path == NATIVE:
             nodes = (node for kernel in self._used.values() for node in getattr(kernel, "calls_torch", ()))
             names = sorted({node.name for node in nodes if isinstance(node, Call)})
-            return Evaluation(path, f"torch computes its {', '.join(names)}" if names else "")
+            unread = self._obstacles.get(FACTORS, "")
+            return Evaluation(path, f"torch computes its {', '.join(names)}" if names else unread)
         obstacle = self._obstacles.get(PATHS[PATHS.index(path) + 1])
         return Evaluation(path, obstacle or "the work was too short to repay a faster one")
 
 
 def _compiled(program: Program, path: str, gradient: bool) -> Any:
     from ..program.eager import Eager
-    from ..program.expansion import expanded
     from ..program.gradient import differentiated
+    from ..program.rewriting import expanded
 
     if path == TORCH:
         return Eager(differentiated(program) if gradient else program)

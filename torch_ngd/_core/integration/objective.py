@@ -72,6 +72,10 @@ class Objective(ABC):
         """The Gaussian to evaluate for a proposal."""
         return proposal.gaussian
 
+    def better_start(self, gaussian: Gaussian) -> Gaussian | None:
+        """From an objective that knows its model's structure."""
+        return None
+
     def centres(self, loc: Tensor, value: float) -> list[Tensor]:
         """Where to start, best first, given that E[φ] around `loc` is `value`."""
         return [loc]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..integration.batching import gathered
 from ..program.eager import TorchSteps
 from ..program.form import Program
 from .lowering import KINDS, Instruction, lowered
@@ -58,8 +59,8 @@ class Stream:
 
 
 class Kernel:
-    def __init__(self, program: Program) -> None:
-        self.lowering = lowering = lowered(program)
+    def __init__(self, program: Program, hot: bool = False) -> None:
+        self.lowering = lowering = lowered(program, hot)
         self.lanes, self.dtype, stages = lowering.lanes, program.input.dtype, lowering.stages
         self.input: Port = program.input.dtype, program.input.size, lowering.places[program.input]
         self.outputs = {name: (node.dtype, node.size, lowering.places[node]) for name, node in lowering.outputs.items()}
@@ -78,6 +79,8 @@ class Kernel:
         self.chunk = self.lanes * (max(1, min(blocks, LASTING_BYTES // lowering.size)) if self.calls_torch else blocks)
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
+        if len(points) > self.chunk:
+            return gathered(map(self, points.split(self.chunk)), len(points))
         with self._lock:
             results = self.streams[0].run(self._runner, self.lanes, [points], self.lowering.cycles)
             for node, stream in zip(self.calls_torch, self.streams[1:], strict=True):

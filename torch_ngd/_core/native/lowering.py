@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -29,7 +30,7 @@ from .routines import (
     stored_as,
 )
 from .runtime import address_of
-from .schedule import Task, schedule
+from .schedule import FUSED_FROM, Task, schedule
 from .vectors import BOOL, BYTES, DOUBLE, FLOAT
 
 KINDS = {torch.float32: FLOAT, torch.float64: DOUBLE, torch.bool: BOOL}
@@ -56,14 +57,16 @@ def is_for_torch(node: Node) -> bool:
     return isinstance(node, Call | Pullback) or (isinstance(node, Product) and node.matrix.numel() > LARGE_MATRIX)
 
 
-def lowered(program: Program) -> Lowering:
-    fused = Lowering(program, fuse=True)
+def lowered(program: Program, hot: bool) -> Lowering:
+    """A `hot` program runs for so many points that even its shortest loops are worth fusing."""
+    fused = Lowering(program, 1 if hot else FUSED_FROM)
     loops = {routine for stage in fused.stages for routine, _ in stage.instructions if isinstance(routine, Loop)}
-    return fused if sum(len(loop.statements) for loop in loops) <= MOST_STATEMENTS else Lowering(program, fuse=False)
+    return fused if sum(len(loop.statements) for loop in loops) <= MOST_STATEMENTS else Lowering(program, math.inf)
 
 
 class Lowering:
-    def __init__(self, program: Program, fuse: bool) -> None:
+    def __init__(self, program: Program, fused_from: float) -> None:
+        self._long = 1 if fused_from == 1 else LONG
         self.outputs, nodes = _laid_out(program)
         sizes: dict[torch.dtype, int] = defaultdict(int)
         for node in nodes:
@@ -77,7 +80,7 @@ class Lowering:
         """The data and the tables that the instructions point to."""
         self._free: dict[int, list[int]] = defaultdict(list)
         self._allocate(program.input)
-        groups = schedule(nodes, fuse)
+        groups = schedule(nodes, fused_from)
         self._last_use = {
             read.node: number for number, group in enumerate(groups) for task in group for read in task.reads
         }
@@ -193,7 +196,7 @@ class Lowering:
             Statement(name, kinds, tuple(each if each >= 0 else count - 1 - each for each in operands), target)
             for name, kinds, operands, target in statements
         )
-        loop = Loop(tuple(each[1] for each in accesses.values()), body, length >= LONG)
+        loop = Loop(tuple(each[1] for each in accesses.values()), body, length >= self._long)
         self._add((loop, [length, *(word for each in accesses.values() for word in each[2])]))
         self.cycles += 10 + length * sum(CYCLES.get(each.name, 1) for each in body) // 2
 

@@ -34,7 +34,7 @@ class Task(NamedTuple):
         return self.node.reads if self.part is None else (self.node.reads[self.part],)
 
 
-def schedule(nodes: list[Node], fuse: bool) -> list[list[Task]]:
+def schedule(nodes: list[Node], fused_from: float = FUSED_FROM) -> list[list[Task]]:
     """Groups of tasks in the order to run them. Within one, a task reads another's result only at its own row."""
     readers: dict[Node, list[tuple[Task, bool]]] = defaultdict(list)
     waiting: dict[Task, int] = {}
@@ -69,7 +69,7 @@ def schedule(nodes: list[Node], fuse: bool) -> list[list[Task]]:
         length = lengths[0]
         group: list[Task] = []
         later: list[Task] = []
-        while ready[length] and len(group) < (MOST_FUSED if fuse and length >= FUSED_FROM else 1):
+        while ready[length] and len(group) < (MOST_FUSED if length >= fused_from else 1):
             group.append(task := ready[length].pop())
             if task.part is not None:
                 parts_left[task.node] -= 1

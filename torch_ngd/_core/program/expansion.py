@@ -1,34 +1,12 @@
-"""Write small matrix operations out in the other nodes, so that native code need not call torch for them."""
+"""Small matrix operations, written out in elementwise functions and sums."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from .building import Builder, Value
-from .form import Call, Node, Program, Read
-
-
-def expanded(program: Program) -> Program:
-    """The same, with each call that has an expansion replaced by it."""
-    builder = Builder(program.device)
-    new: dict[Node, Value] = {}
-
-    def mapped(read: Read) -> Value:
-        value = new.get(read.node)
-        return builder.of(read) if value is None else value if read.index is None else value[read.index.table]
-
-    def same_length(read: Read) -> Read:
-        return mapped(read).whole() if read.node in new else read
-
-    for node in program.nodes:
-        if isinstance(node, Call) and node.expansion is not None:
-            new[node] = node.expansion(*map(mapped, node.reads)).to(node.dtype).reshape(node.size)
-        elif any(read.node in new for read in node.reads):
-            new[node] = builder.of(Read(replace(node, reads=tuple(map(same_length, node.reads)))))
-    return replace(program, outputs={name: same_length(read) for name, read in program.outputs.items()})
+from .building import Value
 
 
 def matmul(first: Value, second: Value) -> Value:

@@ -17,14 +17,14 @@ from .form import Call, Cumsum, Map, Node, Product, Program, Pullback, Read, Sum
 def differentiated(program: Program) -> Program:
     """The same, with the output "gradient"."""
     builder = Builder(program.device)
-    slope = gradient(builder, builder.of(program.outputs["value"]), program.input)
+    (slope,) = gradients(builder, builder.of(program.outputs["value"]), [program.input])
     return replace(program, outputs={**program.outputs, "gradient": slope.whole()})
 
 
-def gradient(builder: Builder, value: Value, source: Node) -> Value:
-    """Of the sum of the value's elements."""
+def gradients(builder: Builder, value: Value, sources: list[Node]) -> list[Value]:
+    """Of the sum of the value's elements. None flows from one source on to another."""
     nodes = needed([value.node])
-    active = _active(nodes, source)
+    active = _active(nodes, sources)
     shares: dict[Node, list[Part]] = defaultdict(list)
 
     def send(read: Read, cotangent: Value, length: int) -> None:
@@ -32,23 +32,23 @@ def gradient(builder: Builder, value: Value, source: Node) -> Value:
 
     send(value.read(), builder.number(1, widest([value.dtype])), value.size)
     for node in reversed(nodes):
-        if node is source or node not in active or node not in shares:
+        if node in sources or node not in active or node not in shares:
             continue
         cotangent = _total(builder, node, shares.pop(node))
         wanted = [place for place, read in enumerate(node.reads) if read.node in active and _passes(node, place)]
         for place, share in zip(wanted, _RULES[type(node)](builder, node, cotangent, wanted), strict=True):
             length = node.length(place) if isinstance(node, Sum) else node.size if isinstance(node, Map) else share.size
             send(node.reads[place], share, length)
-    return _total(builder, source, shares[source])
+    return [_total(builder, source, shares[source]) for source in sources]
 
 
 def _passes(node: Node, place: int) -> bool:
     return not isinstance(node, Map) or ELEMENTWISE[node.name].derivatives[place] is not None
 
 
-def _active(nodes: list[Node], source: Node) -> set[Node]:
-    """The nodes through which a gradient reaches the source."""
-    active = {source}
+def _active(nodes: list[Node], sources: list[Node]) -> set[Node]:
+    """The nodes through which a gradient reaches the sources."""
+    active = set(sources)
     for node in nodes:
         if node.dtype != torch.bool and any(r.node in active and _passes(node, n) for n, r in enumerate(node.reads)):
             active.add(node)

@@ -43,15 +43,48 @@ def _view(labels: np.ndarray, layout: Layout) -> np.ndarray:
     return as_strided(labels[offset:], shape, [labels.itemsize * stride for stride in strides])
 
 
-class Memory:
-    """Each element of each node has a *label*. Label 0 is the constant zero, which is what most operations pad with."""
+class Labels:
+    """A number for each element of each node, so that tables can hold elements of several."""
 
-    def __init__(self, builder: Builder) -> None:
+    def __init__(self, builder: Builder, first: float) -> None:
+        """`first` is the constant that has the label 0."""
         self.builder = builder
-        self._contents: WeakKeyDictionary[Any, _Content] = WeakKeyDictionary()
-        self._nodes: list[Node] = [builder.number(0, torch.float32).node]
+        self._nodes: list[Node] = [builder.number(first, torch.float32).node]
         self._starts = [0, 1]
         self._first_label = {self._nodes[0]: 0}
+
+    def labels(self, value: Value) -> np.ndarray:
+        if value.node not in self._first_label:
+            self._first_label[value.node] = self._starts[-1]
+            self._nodes.append(value.node)
+            self._starts.append(self._starts[-1] + value.node.size)
+        return np.asarray(value.table + self._first_label[value.node])
+
+    def labelled(self, labels: np.ndarray, dtype: torch.dtype) -> Value:
+        """The elements with these labels. If they lie in several nodes, a new one collects them."""
+        builder, shape = self.builder, labels.shape
+        if 0 in labels.strides:
+            labels = labels[tuple(slice(None if stride else 1) for stride in labels.strides)]
+        number = bisect_right(self._starts, labels.min()) - 1
+        if labels.max() < self._starts[number + 1]:
+            places = np.asarray(labels - self._starts[number])
+            return Value(builder, self._nodes[number], labels.shape, places).to(held_as(dtype)).expand(shape)
+        flat = labels.reshape(-1)
+        kinds, inverse = np.unique(flat, return_inverse=True)
+        parts, start = [], 0
+        while start < len(kinds):
+            number = bisect_right(self._starts, kinds[start]) - 1
+            end = int(np.searchsorted(kinds, self._starts[number + 1]))
+            part = Value(builder, self._nodes[number], (end - start,), kinds[start:end] - self._starts[number])
+            parts.append((part, np.arange(start, end)))
+            start = end
+        return builder.sum(parts, len(kinds), held_as(dtype))[inverse.reshape(labels.shape)].expand(shape)
+
+
+class Memory(Labels):
+    def __init__(self, builder: Builder) -> None:
+        super().__init__(builder, 0.0)  # Operations that pad with zeros then pad with its label.
+        self._contents: WeakKeyDictionary[Any, _Content] = WeakKeyDictionary()
 
     def varies(self, tensor: Tensor) -> bool:
         return tensor.layout == torch.strided and tensor.numel() > 0 and tensor.untyped_storage() in self._contents
@@ -110,33 +143,6 @@ class Memory:
             content.labels = np.zeros(tensor.untyped_storage().nbytes() // content.dtype.itemsize, np.int64)
             _view(content.labels, content.layout)[...] = self.labels(content.value)
         return content.labels
-
-    def labels(self, value: Value) -> np.ndarray:
-        if value.node not in self._first_label:
-            self._first_label[value.node] = self._starts[-1]
-            self._nodes.append(value.node)
-            self._starts.append(self._starts[-1] + value.node.size)
-        return np.asarray(value.table + self._first_label[value.node])
-
-    def labelled(self, labels: np.ndarray, dtype: torch.dtype) -> Value:
-        """The elements with these labels. If they lie in several nodes, a new one collects them."""
-        builder, shape = self.builder, labels.shape
-        if 0 in labels.strides:
-            labels = labels[tuple(slice(None if stride else 1) for stride in labels.strides)]
-        number = bisect_right(self._starts, labels.min()) - 1
-        if labels.max() < self._starts[number + 1]:
-            places = np.asarray(labels - self._starts[number])
-            return Value(builder, self._nodes[number], labels.shape, places).to(held_as(dtype)).expand(shape)
-        flat = labels.reshape(-1)
-        kinds, inverse = np.unique(flat, return_inverse=True)
-        parts, start = [], 0
-        while start < len(kinds):
-            number = bisect_right(self._starts, kinds[start]) - 1
-            end = int(np.searchsorted(kinds, self._starts[number + 1]))
-            part = Value(builder, self._nodes[number], (end - start,), kinds[start:end] - self._starts[number])
-            parts.append((part, np.arange(start, end)))
-            start = end
-        return builder.sum(parts, len(kinds), held_as(dtype))[inverse.reshape(labels.shape)].expand(shape)
 
 
 def held_as(dtype: torch.dtype) -> torch.dtype:

@@ -91,9 +91,9 @@ def _softplus(x: Value, beta: float = 1, threshold: float = 20) -> Value:
 def _xlogy(x: Any, y: Any, name: str) -> Value:
     x = _lift(x, y)
     y = _lift(y, x)
-    if x.is_constant and bool(x.node.tensor.all()):
-        return x * y.map(name)
     log = y.map(name)
+    if x.is_constant:
+        return x * (x.eq(0).where(0, log) if bool(x.eq(0).node.tensor.any()) else log)
     return x * (x.eq(0) & y.eq(y) & ~(log.map("abs") < math.inf)).where(0, log)
 
 

@@ -38,8 +38,9 @@ def _from_version_2(packed: Packed, kind: str) -> Packed:
     refined = packed.get("refined")
     if refined and refined["posterior"]:
         counts = re.findall(r"ran (\d+) Hamiltonian chains", " ".join(refined["actions"]))
-        refined = {**refined, "posterior": {**refined["posterior"], "chains": int(counts[-1]) if counts else 0}}
-    return {**packed, "refined": refined, "fingerprint": None, "evaluation": None}
+        added = {"chains": int(counts[-1]) if counts else 0, "margins": None, "evidence": None}
+        refined = {**refined, "posterior": {**refined["posterior"], **added}}
+    return {**packed, "refined": refined, "fingerprint": None, "evaluation": None, "dense_types": False}
 
 
 def _from_version_1(packed: Packed, kind: str) -> Packed:

@@ -9,13 +9,14 @@ import torch
 from pyro.infer.autoguide import init_to_median
 from torch import Tensor
 
-from ..._core.algebra.dense import DensePrecision
+from ..._core.algebra.dense import MAX_DENSE, DensePrecision
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.control.state import State
 from ..._core.control.step import step
 from ..._core.integration.distributed import Ranks, dense_objective
 from ..._core.integration.objective import PotentialObjective
 from ..._core.options import Options
+from ..._factors.path import FactorPath, made_dense
 from .._model.execution import Program
 from .._model.potential import ModelPotential
 from .guide import AutoPrecisionNormal
@@ -29,12 +30,15 @@ class Engine:
         self.guide, self.seed, self._requested = guide, seed, options
         self.options = options
         self.ranks = Ranks(process_group, guide._parameters["loc"].device)
-        if guide._sparse and self.ranks.size > 1:
-            raise ValueError("process_group needs a dense precision; drop it, or sparse=True.")
+        if (guide._sparse or guide.latent_dim > MAX_DENSE) and self.ranks.size > 1:
+            raise ValueError(
+                f"process_group needs a dense precision, of up to {MAX_DENSE:,} unknowns; drop it, or sparse=True."
+            )
         self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
         self.potential.differentiable = options.curvature != "value"
         self.potential.arbitrary_start = guide._source is not None and guide._source[1] is init_to_median
         self._sparse: Any = None
+        self._factors: FactorPath | None = None
         self._objective: PotentialObjective | None = None
 
     @property
@@ -67,7 +71,7 @@ class Engine:
                 "alone. Leave stochastic unset, or remove the subsampling."
             )
         stochastic = bool(noisy or self._requested.stochastic)
-        if stochastic != self.options.stochastic:
+        if stochastic != self.options.stochastic or (self._factors is not None and not self._is_steady):
             self.options, self._objective = replace(self._requested, stochastic=stochastic), None
         if self._objective is None:
             state = self._build(state)
@@ -86,9 +90,23 @@ class Engine:
                     "SVI's. Give the guide the same model, and all the sites that the bounds depend on."
                 )
 
+    @property
+    def _is_steady(self) -> bool:
+        return self.ranks.size == 1 and not (self.params or self.potential.program.given)
+
     def _build(self, state: State) -> State:
+        readable = self._is_steady and self.guide._pattern is None
+        self._factors = FactorPath(self.potential, self.options) if readable else None
+        if self._factors is not None and (adopted := self._factors.adopt(state)) is not None:
+            self._objective = self._factors.objective
+            return adopted
+        return self._as_black_box(state)
+
+    def _as_black_box(self, state: State) -> State:
         self._sparse = None
-        if not isinstance(state.gaussian.precision, DensePrecision):
+        if not self.guide._sparse and self.guide.latent_dim <= MAX_DENSE and not _is_dense(state):
+            state = made_dense(state)
+        if not _is_dense(state):
             from .sparse import SparsePath
 
             self._sparse = SparsePath(self.potential, self.options, self.seed, self.guide._pattern)
@@ -98,7 +116,7 @@ class Engine:
 
     def _follow(self, state: State) -> None:
         """Take the objective that suits the state, which may have left the sparse path."""
-        if isinstance(state.gaussian.precision, DensePrecision):
+        if _is_dense(state):
             self._sparse = None
             self._objective = dense_objective(
                 self.potential, [self.guide.latent_dim], self.options, self.seed, self.ranks
@@ -109,6 +127,13 @@ class Engine:
     def step(self, state: State) -> State:
         if self.options.stochastic:
             self.potential.move_to(state.steps)
+        if self._factors is not None:
+            by_factors = self._factors.objective is not None
+            if (new := self._factors.step(state)) is not None:
+                self._objective = self._factors.objective
+                return new
+            if by_factors:
+                state = self._as_black_box(State(state.gaussian, steps=state.steps, record=state.record))
         if self._sparse is None:
             period = self.potential.survey.period if self.ranks.size == 1 else 0
             return step(self.objective, state, self.options, period=period)
@@ -119,3 +144,7 @@ class Engine:
     def set_gradients(self, gaussian: Gaussian, level: int) -> None:
         with torch.no_grad():
             set_gradients(self.objective, gaussian, level, self.params, self.ranks)
+
+
+def _is_dense(state: State) -> bool:
+    return isinstance(state.gaussian.precision, DensePrecision)

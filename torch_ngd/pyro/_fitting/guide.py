@@ -13,11 +13,12 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoContinuous, init_to_median
 from torch import Tensor
 
-from ..._core.algebra.dense import check_dense_size
+from ..._core.algebra.dense import MAX_DENSE, check_dense_size
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import INIT_SCALE, as_working
 from ..._core.options import check_positive
 from ..._core.seeding import generator
+from ..._factors.path import automatic_start
 from ..._report.summary import check_quantiles, monotone_quantiles, sample_quantiles
 from .._internals import scale_and_mask_here
 from .._model.execution import Program
@@ -37,7 +38,8 @@ class AutoPrecisionNormal(AutoContinuous):
         model: a Pyro model. Discrete sites marked for enumeration are left to be summed out.
         init_loc_fn: a per-site initialiser from `pyro.infer.autoguide`.
         init_scale: the starting sd: a number, one per unconstrained coordinate, or a square root of the covariance.
-        sparse: find the sparsity of the model's Hessian, and keep the precision that sparse.
+        sparse: True keeps the precision as sparse as the model's Hessian, and False dense. By default it is dense for
+            up to 5,000 unknowns.
         pattern: that sparsity, if known: a D × D matrix (torch or SciPy, sparse or dense) whose nonzeros
             cover it, over the unconstrained sites flattened in the model's order. It implies `sparse`.
     """
@@ -52,7 +54,7 @@ class AutoPrecisionNormal(AutoContinuous):
         model: Callable[..., Any],
         init_loc_fn: Callable[..., Any] = init_to_median,
         init_scale: float | Tensor = INIT_SCALE,
-        sparse: bool = False,
+        sparse: bool | None = None,
         *,
         pattern: Any = None,
     ) -> None:
@@ -61,13 +63,13 @@ class AutoPrecisionNormal(AutoContinuous):
                 raise TypeError(f"{name} must be callable, not {type(given).__name__}.")
         if not isinstance(init_scale, Tensor):
             check_positive("init_scale", init_scale)
-        if not isinstance(sparse, bool):
-            raise ValueError(f"sparse must be True or False, not {sparse!r}. A known pattern goes in pattern=.")
+        if not isinstance(sparse, bool | None):
+            raise ValueError(f"sparse must be True, False or None, not {sparse!r}. A known pattern goes in pattern=.")
         super().__init__(model, init_loc_fn=init_loc_fn)
         # Tuples keep a model that is a module from becoming a submodule.
         self._source = (model, init_loc_fn)
         self._init_scale, self._pattern = init_scale, pattern
-        self._sparse = sparse or pattern is not None
+        self._sparse = True if pattern is not None else sparse
         self._reads_store = True
         self._has_optimizer = False
         self._scale = 1.0
@@ -109,8 +111,10 @@ class AutoPrecisionNormal(AutoContinuous):
         model, init_loc_fn = self._source
         self._program = Program(model, args, kwargs)
         trace, layout, start = find_latents(self._program, init_loc_fn, self._only)
-        if not self._sparse:
+        if self._sparse is False:
             check_dense_size(layout.dim, "If most latents interact with few others, pass sparse=True.")
+        if self._sparse is None and layout.dim > MAX_DENSE:
+            self._sparse = True
         if self.master is not None:
             self.master()._check_prototype(trace)
         self._layout, self.latent_dim = layout, layout.dim
@@ -123,7 +127,10 @@ class AutoPrecisionNormal(AutoContinuous):
         if self.master is None:
             with poutine.block():
                 self._create_plates()  # NeuTraReparam reads them, whether or not the guide has run.
-        self._publish(parameters.start(as_working(start), self._init_scale, self._sparse))
+        if self._sparse is None and not self._reads_store:  # No user sees this guide's parameters before its fit.
+            self._publish(automatic_start(as_working(start), self._init_scale))
+        else:
+            self._publish(parameters.start(as_working(start), self._init_scale, bool(self._sparse)))
         if self._reads_store:
             parameters.adopt_stored(self, fresh=True)
         self.prototype_trace = trace

@@ -22,9 +22,9 @@ from ..._core.integration.potential import Footprint
 from ..._core.options import Options
 from ..._core.seeding import derive, resolve_seed, seeded
 from ..._core.storage.plain import plain
+from ..._report.record import template
 from .._internals import forget_parameters, waiting_state
 from .._model.execution import Program
-from . import parameters
 from .engine import Engine
 from .guide import AutoPrecisionNormal
 from .learning import Progress, checked_optimizer
@@ -208,7 +208,7 @@ class PyroNGD(PyroOptim):
             for index, packed in saved.items():
                 if self._guides[index].prototype_trace is not None:
                     _check_sites(packed["sites"], self._guides[index])
-                tracked[index] = Tracked.unpack(packed, parameters.template(packed["state"]["gaussian"]))
+                tracked[index] = Tracked.unpack(packed, template(packed["state"]["gaussian"]))
         self._options, self._seed, self._tracked, self._engines = options, seed, tracked, {}
         self._progress = None
         self._signatures = {index: packed["sites"] for index, packed in saved.items()}

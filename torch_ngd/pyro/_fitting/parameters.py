@@ -49,16 +49,6 @@ def decode(params: Mapping[str, Any]) -> Gaussian:
     return Gaussian(loc, SparsePrecision.from_entries(params["precision_entries"].detach(), loc))
 
 
-def template(packed: Mapping[str, Any]) -> Gaussian:
-    """A Gaussian with the structure of a packed one."""
-    loc = packed["loc"]
-    if "roots" in packed["precision"]:
-        return dense_start(loc, 1.0)
-    from ..._sparse_algebra.precision import SparsePrecision
-
-    return Gaussian(loc, SparsePrecision.template(packed["precision"], loc))
-
-
 def all_equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
     return len(first) == len(second) and all(
         (one.device, one.dtype) == (other.device, other.dtype) and torch.equal(one, other)

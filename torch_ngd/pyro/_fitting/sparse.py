@@ -19,6 +19,7 @@ from ..._core.control.record import StepRecord
 from ..._core.control.state import State
 from ..._core.control.step import step
 from ..._core.errors import ImproperPosteriorError, PerformanceWarning, warn
+from ..._core.integration.fast_path import FACTORS
 from ..._core.options import Options
 from ..._sparse_algebra.pattern import Pattern, TooDenseError
 from ..._sparse_algebra.precision import SparsePrecision
@@ -26,6 +27,7 @@ from ..._sparse_hessian.objective import SampledObjective, find_entries
 from .._model.potential import ModelPotential
 
 DENSE_SHARE = 0.75
+_NEED = f"A sparse precision (sparse=True, or above the dense limit of {MAX_DENSE:,} unknowns)"
 
 
 class SparsePath:
@@ -33,14 +35,14 @@ class SparsePath:
 
     def __init__(self, potential: ModelPotential, options: Options, seed: int, given: Any) -> None:
         if potential.survey.noisy:
-            raise ValueError("sparse=True needs the whole data set in each step; drop the subsampling or randomness.")
+            raise ValueError(f"{_NEED} needs the whole data set in each step; drop the subsampling or randomness.")
         if (
             options.curvature == "value"
             or options.cubature not in (None, "qmc")
             or options.parameterization == "canonical"
         ):
             raise ValueError(
-                "sparse=True takes Hessian products at its own draws, and moves the precision. Leave curvature, "
+                f"{_NEED} takes Hessian products at its own draws, and moves the precision. Leave curvature, "
                 "cubature and parameterization at their defaults."
             )
         self.potential, self.options, self.seed, self.given = potential, options, seed, given
@@ -52,9 +54,12 @@ class SparsePath:
         return self._objective
 
     def start(self, state: State) -> State:
+        if len(_precision(state).pattern.directions):  # Only factors can follow a term of low rank.
+            diagonal = Gaussian(state.gaussian.loc, SparsePrecision.diagonal(_precision(state).conditional_sd))
+            state = State(diagonal, steps=state.steps, record=state.record)
         gaussian = state.gaussian
         try:
-            if state.steps:
+            if state.steps and len(_precision(state).pattern) > len(gaussian.loc):
                 # A resumed run keeps its pattern, and with it its exact course.
                 self._objective = SampledObjective(self.potential, _precision(state).pattern, self.options, self.seed)
                 return state
@@ -118,9 +123,11 @@ class SparsePath:
     def _go_dense(self, state: State, reason: str) -> State:
         gaussian, reason = state.gaussian, reason.rstrip(".")
         if gaussian.precision.dim > MAX_DENSE:
+            obstacle = self.potential.fast_path.obstacle(FACTORS)
+            unread = f" It was not read as factors, because {obstacle}." if obstacle else ""
             raise ValueError(
-                f"sparse=True does not suit this model, because {reason}. Its {gaussian.precision.dim:,} unknowns "
-                f"are also above the dense limit of {MAX_DENSE:,}."
+                f"A sparse precision does not suit this model, because {reason}. Its {gaussian.precision.dim:,} "
+                f"unknowns are also above the dense limit of {MAX_DENSE:,}.{unread}"
             ) from None
         warn(f"Using a dense precision: sparse=True does not suit this model, because {reason}.", PerformanceWarning)
         start = dense_start(gaussian.loc, _precision(state).conditional_sd.clamp(max=1.0))

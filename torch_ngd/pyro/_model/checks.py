@@ -6,9 +6,10 @@ import math
 from typing import Any
 
 import numpy as np
-from pyro.distributions import MaskedDistribution, constraints
+from pyro.distributions import ImproperUniform, MaskedDistribution, constraints
 from torch import Tensor
 
+from ..._core.integration.potential import tensor_of
 from ..._core.internals import declines_validation
 from .._internals import mask_of
 from .execution import Execution, Message, is_derived, is_enumerated
@@ -126,3 +127,12 @@ def named_failure(density: Any, run: Execution) -> dict[str, Tensor]:
             except ValueError:
                 raise ValueError(f"{where} refuses its value: {error}") from error
         raise
+
+
+def has_flat_prior(site: Message) -> bool:
+    """Whether some element of a latent site has no density of its own."""
+    fn, masks = site["fn"], [site["mask"]]
+    while hasattr(fn, "base_dist"):
+        fn, masks = fn.base_dist, [*masks, mask_of(fn) if isinstance(fn, MaskedDistribution) else None]
+    is_masked = any(mask is not None and not bool(tensor_of(mask).all()) for mask in masks)
+    return is_masked or isinstance(fn, ImproperUniform)

@@ -16,7 +16,6 @@ from ..._beyond.nesting.scales import MAX_SCALES
 from ..._beyond.posterior import Draws
 from ..._beyond.target import Target
 from ..._beyond.verdict.diagnosis import Diagnosis
-from ..._core.algebra.dense import DensePrecision
 from ..._core.errors import ConvergenceWarning, warn
 from ..._core.integration.batching import gathered
 from ..._core.integration.objective import Objective
@@ -24,15 +23,15 @@ from ..._core.options import Options, check_count
 from ..._core.seeding import generator, seeded
 from ..._report.export import Content, Request, evenly_spaced
 from ..._report.fingerprint import Fingerprint, is_fit_of
-from ..._report.record import Record
+from ..._report.record import Record, template
 from ..._report.result import Result, known, listed
 from ..._report.summary import Statistics, sample_statistics
-from .._fitting import parameters
 from .._fitting.guide import AutoPrecisionNormal
 from .._model import handlers as _handlers
-from .._model.checks import unknown_latents
+from .._model.checks import has_flat_prior, unknown_latents
 from .._model.execution import Program, checked_program
 from .._model.potential import ModelPotential
+from .._model.recentring import Recentred
 from .._model.sites import Layout
 from .._model.survey import outline
 from . import export as _export
@@ -82,13 +81,15 @@ class PyroResult(Result):
         self._plates = potential.survey.plates
         self._published, self._target, self._fingerprint, gaussian = False, None, None, self._record.gaussian
         if complete and not potential.survey.noisy and potential.ranks.size == 1:
-            dense, starts = (
-                isinstance(gaussian.precision, DensePrecision),
+            starts, odds = (
                 partial(potential.prior_draws, like=gaussian.loc),
+                self._layout.scale_odds(MAX_SCALES, gaussian.loc),
             )
-            objective = None if dense else partial(_sparse_objective, potential, gaussian.precision)
-            odds = self._layout.scale_odds(MAX_SCALES, gaussian.loc)
-            self._target = Target(potential, self._record.spent, objective, self._differentiable, starts, None, odds)
+            precision: Any = gaussian.precision
+            sampled = self._is_sparse and not self._densifies and not len(precision.pattern.directions)
+            objective = partial(_sparse_objective, potential, precision) if sampled else None
+            target = Target(potential, self._record.spent, objective, self._differentiable, starts, None, odds)
+            self._target = replace(target, recentre=partial(Recentred.of, potential))
         return self
 
     def _with(self, record: Record) -> PyroResult:
@@ -111,10 +112,8 @@ class PyroResult(Result):
 
     @property
     def precision(self) -> Tensor:
-        """The precision of the flat, unconstrained latents; a sparse COO tensor after a sparse fit."""
-        precision = self._gaussian.precision
-        matrix = precision.dense_precision() if isinstance(precision, DensePrecision) else precision.coo()  # type: ignore[attr-defined]
-        return matrix.to(self._record.dtype)
+        """The precision of the flat, unconstrained latents: sparse COO with `sparse=True`, or above 5,000 of them."""
+        return self._precision_matrix()
 
     @property
     def covariance(self) -> Tensor:
@@ -257,9 +256,7 @@ class PyroResult(Result):
             self._diagnosis = record.diagnosis if same else Diagnosis(False, advice)
 
     def _attach(self, program: Program) -> None:
-        guide = AutoPrecisionNormal(
-            program.model, sparse=not isinstance(self._record.gaussian.precision, DensePrecision)
-        )
+        guide = AutoPrecisionNormal(program.model, sparse=None if self._densifies else self._is_sparse)
         guide._reads_store, guide._only = False, frozenset(self._layout)
         with seeded(self._record.seed):
             guide._setup_prototype(*program.args, **program.kwargs)
@@ -290,6 +287,18 @@ class PyroResult(Result):
 
     def _check_surroundings(self) -> None:
         check_handlers(self._potential, self._record.gaussian, _handlers.around_posterior())
+
+    def _check_priors(self) -> None:
+        assert self._potential is not None
+        with self._potential.context():
+            sites = self._potential.plain_run(self._mean).sites
+        if names := [
+            name for name in self._layout if has_flat_prior(sites[name]) and name not in self._potential.density.unused
+        ]:
+            raise ValueError(
+                f"The evidence needs proper priors, but the sites {names} have flat or masked ones, whose height is "
+                "arbitrary. Give each a proper distribution."
+            )
 
     def _check_current(self, names: list[str]) -> None:
         if outdated(self._potential, self._fingerprint, names):
@@ -392,10 +401,7 @@ class PyroResult(Result):
 
     @classmethod
     def _unpack(cls, packed: dict[str, Any]) -> PyroResult:
-        record, layout = (
-            Record.unpack(packed, parameters.template(packed["gaussian"])),
-            Layout.unpack(packed["sites"]),
-        )
+        record, layout = (Record.unpack(packed, template(packed["gaussian"])), Layout.unpack(packed["sites"]))
         if layout.dim != record.gaussian.precision.dim:
             raise ValueError("its sites do not match its Gaussian")
         result = cls(record, layout, packed["params"])

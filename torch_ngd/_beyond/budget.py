@@ -1,0 +1,83 @@
+"""The one budget of a refinement, and how far along it is.
+
+Work is reckoned and not timed, so that a seed gives the same answer on every machine. Only `max_seconds` reads a clock.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from .._core.integration.potential import Potential
+
+DEFAULT_MICROSECONDS, FEWEST_GRADIENTS, MOST_GRADIENTS = 4e7, 4000, 100_000
+# What chains take where all goes well. Another method is worth trying if it costs less than that, or under a second.
+USUAL_GRADIENTS, ALWAYS_AFFORDED = 2000, 1e6
+# Where each stage begins, as a share of the whole.
+STAGES = {"checking": 0.02, "scouting": 0.05, "finding scales": 0.1, "nesting": 0.15, "warming up": 0.4, "chains": 0.55}
+
+
+class OutOfTime(BaseException):
+    """Like Ctrl-C, it passes through the user's code and ours."""
+
+
+def chain_count(potential: Potential) -> int:
+    """As many as cost little more than the overhead that they share."""
+    return 64 if potential.work < 2000 else 32 if potential.work < 10**5 else 16
+
+
+class Budget:
+    def __init__(
+        self,
+        potential: Potential,
+        gradients: int | None = None,
+        max_seconds: float | None = None,
+        show: Callable[[str, float], object] = lambda stage, share: None,
+    ) -> None:
+        self._microseconds = 60 + potential.operations + 0.001 * potential.work * chain_count(potential)
+        """Of one gradient for each chain."""
+        default = int(min(MOST_GRADIENTS, max(FEWEST_GRADIENTS, DEFAULT_MICROSECONDS / self._microseconds)))
+        self.gradients, self.max_seconds = gradients or default, max_seconds
+        self._deadline, self._show, self._stage = time.monotonic() + (max_seconds or math.inf), show, "checking"
+        self._by_chains, self._otherwise = 0, 0.0
+        self._stop: BaseException | None = None
+
+    def postpone(self, stop: BaseException) -> None:
+        """Keep an interrupt until the method that caught it has handed in what it has."""
+        self._stop = stop
+
+    def resume(self) -> None:
+        if self._stop is not None:
+            raise self._stop
+
+    @property
+    def left(self) -> int:
+        """Whatever else was tried, chains have half of the budget."""
+        return self.gradients - self._by_chains - int(min(self._otherwise, self.gradients / 2))
+
+    @property
+    def chains_microseconds(self) -> float:
+        return USUAL_GRADIENTS * self._microseconds
+
+    def affords(self, microseconds: float, patience: float) -> bool:
+        """Whether this, with what other methods have taken, is within `patience` times the cost of chains."""
+        total = microseconds + self._otherwise * self._microseconds
+        return total < max(ALWAYS_AFFORDED, patience * self.chains_microseconds)
+
+    def is_slight(self, gradients: int) -> bool:
+        return gradients * self._microseconds < ALWAYS_AFFORDED / 5
+
+    def spend(self, microseconds: float) -> None:
+        self._otherwise += microseconds / self._microseconds
+        self.tick(self._stage)
+
+    def spend_gradients(self, count: int) -> None:
+        self._by_chains += count
+
+    def tick(self, stage: str, share: float = 0.0) -> None:
+        """Tell of a piece of work, and of the share of the chains' draws that are made."""
+        self._stage, start = stage, STAGES.get(stage, 0.0)
+        self._show(stage, start + (1 - start) * max(share, 1 - self.left / self.gradients))
+        if time.monotonic() > self._deadline:
+            raise OutOfTime

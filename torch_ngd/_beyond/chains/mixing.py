@@ -1,0 +1,36 @@
+"""How well chains have mixed."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+# Autocorrelations are summed for this many unknowns: those that the scatter of the chains' means puts last.
+SUSPECTS = 24
+
+
+def mixing(draws: Tensor) -> tuple[float, float, int]:
+    """The fewest effective draws of an unknown or its square, the largest split R̂, and the unknown with the former."""
+    length = len(draws) // 2
+    scores = (draws - draws.mean((0, 1))) / draws.std((0, 1))
+    halves = torch.cat([scores[:length], scores[-length:]], 1)
+    least, slowest, r_hat = math.inf, 0, 1.0
+    for values in (halves, halves**2):
+        between, within = values.mean(0).var(0), values.var(0).mean(0)
+        total = within * (length - 1) / length + between
+        r_hat = max(r_hat, float((total / within).sqrt().nan_to_num(math.inf).max()))
+        suspects = (between / total).nan_to_num(math.inf).topk(min(SUSPECTS, len(total))).indices
+        effective, worst = _effective(values[..., suspects], within[suspects], total[suspects]).nan_to_num(0.0).min(0)
+        least, slowest = min((least, slowest), (float(effective), int(suspects[worst])))
+    return least, r_hat, slowest
+
+
+def _effective(values: Tensor, within: Tensor, total: Tensor) -> Tensor:
+    """By Geyer's initial monotone sequence, across chains as in Vehtari and others (2021)."""
+    length = len(values)
+    power = torch.fft.rfft(values - values.mean(0), 2 * length, 0).abs().square().mean(1)
+    covariances = torch.fft.irfft(power, 2 * length, 0)[: length // 2 * 2] / length
+    pairs = (1 - (within - covariances) / total).unflatten(0, (-1, 2)).sum(1).cummin(0).values.clamp(min=0)
+    return length * values.shape[1] / (2 * pairs.sum(0) - 1).clamp(min=0.5)

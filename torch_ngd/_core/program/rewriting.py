@@ -1,0 +1,71 @@
+"""Build a program again, through a builder, with something changed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+
+from .building import Builder, Value
+from .form import Call, Constant, Cumsum, Input, Map, Node, Product, Program, Read, Sum, needed
+
+
+class Rewriter:
+    """`given` says what some nodes become. Calls that have an expansion are written out.
+
+    With `smooth`, all arithmetic is in float64, nothing is detached, and ln exp x is x.
+    """
+
+    def __init__(self, builder: Builder, given: dict[Node, Value], smooth: bool = False) -> None:
+        self.builder, self._new, self._smooth = builder, dict(given), smooth
+
+    def values(self, reads: Iterable[Read]) -> list[Value]:
+        reads = list(reads)
+        for node in needed(read.node for read in reads):
+            if node not in self._new:
+                self._new[node] = self._rebuilt(node).reshape(node.size)
+        return list(map(self._read, reads))
+
+    def _read(self, read: Read) -> Value:
+        value = self._new[read.node]
+        if read.index is None:
+            return value
+        if value.places is None and not value.is_constant:
+            return self.builder.of(Read(value.node, read.index))
+        return value[read.index.table]
+
+    def _rebuilt(self, node: Node) -> Value:
+        builder, operands = self.builder, list(map(self._read, node.reads))
+        dtype = torch.float64 if self._smooth and node.dtype != torch.bool else node.dtype
+        if isinstance(node, Constant | Input):
+            return builder.of(Read(node)).to(dtype)
+        if isinstance(node, Map):
+            name = "copy" if self._smooth and node.name == "detach" else node.name
+            if self._smooth and name == "overwrite":
+                name, operands = "copy", operands[:1]
+            inner = operands[0].node
+            if self._smooth and name == "log" and isinstance(inner, Map) and inner.name == "exp":
+                return builder.of(inner.reads[0]).expand((inner.size,))[operands[0].table]
+            return builder.map(name, *operands, dtype=None if dtype == torch.bool else dtype).expand((node.size,))
+        if isinstance(node, Sum):
+            parts = [(value.expand((node.length(n),)), node.targets[n]) for n, value in enumerate(operands)]
+            return builder.sum(parts, node.size, dtype)
+        if isinstance(node, Cumsum):
+            return builder.cumsum(operands[0].to(dtype).reshape(node.size // node.period, node.period))
+        if isinstance(node, Product):
+            rows, columns = node.matrix.shape
+            return builder.product(node.matrix.to(dtype), operands[0].reshape(node.size // rows, columns))
+        assert isinstance(node, Call)
+        if node.expansion is not None:
+            return node.expansion(*operands).to(dtype)
+        own = tuple(value.to(read.node.dtype).whole() for value, read in zip(operands, node.reads, strict=True))
+        return builder.of(Read(replace(node, reads=own))).to(dtype)
+
+
+def expanded(program: Program, smooth: bool = False) -> Program:
+    """The same, with small matrix operations written out, so that native code need not call torch for them."""
+    if not smooth and not any(isinstance(node, Call) and node.expansion for node in program.nodes):
+        return program
+    values = Rewriter(Builder(program.device), {}, smooth).values(program.outputs.values())
+    return replace(program, outputs={name: value.whole() for name, value in zip(program.outputs, values, strict=True)})

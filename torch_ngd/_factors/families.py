@@ -1,0 +1,248 @@
+"""The kinds of factor. Each adds its expectation, and that one's derivatives, to a `Tally`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._core.integration import cubature
+from .._core.integration.cubature import Rule
+from .._core.native.kernel import Kernel
+from .._core.program import expansion
+from .._core.program.building import Builder, Value
+from .._core.program.form import Input, Map, Program, Read
+from .._core.program.gradient import gradients
+from .design import Coupling, Design
+from .linear import Array
+from .marginals import marginal_rule, stein_moments
+from .terms import Expression
+
+CPU, DOUBLE = torch.device("cpu"), torch.float64
+AT_MEAN, NOISE = -1, -2
+"""The tiers of a rule with one point, and of one with two, for the little spread that a small group's effect leaves."""
+ROWS_AT_ONCE = 2**15
+
+
+@dataclass
+class Tally:
+    """The state that factors read, and the derivatives that they add to: by atom, by pair and by coefficient."""
+
+    atoms: Array
+    pairs: Array
+    coefficients: Array
+    by_atom: Array
+    by_pair: Array
+    by_coefficient: Array
+    value: float = 0.0
+
+
+class Family:
+    couplings: list[Any]
+    slices: list[slice]
+    """Where each coupling's pairs lie among all."""
+
+    def add(self, tally: Tally, tier: int) -> None:
+        raise NotImplementedError
+
+    def is_convex(self, tally: Tally) -> bool:
+        return False
+
+
+class Squares(Family):
+    """One coefficient times Σ wᵢ ηᵢ². Its expectation has a closed form, and its curvature is formed once."""
+
+    def __init__(self, design: Design, weights: Array, label: int) -> None:
+        self.design, self.weights, self.label = design, weights, label
+        coupling = Coupling(design, design)
+        self.gram = coupling.pull_back(np.array(np.broadcast_to(weights, design.count)))
+        self.couplings = [Pairs(coupling.first, coupling.second, design if design.is_wide else None)]
+
+    def add(self, tally: Tally, tier: int) -> None:
+        means, coefficient, (own,) = self.design.means(tally.atoms), tally.coefficients[self.label], self.slices
+        weighted = self.weights * means
+        total = float(np.einsum("i,i", weighted, means) + np.einsum("i,i", self.gram, tally.pairs[own]))
+        self.design.pull_back(2 * coefficient * weighted, tally.by_atom)
+        tally.by_pair[own] = coefficient * self.gram
+        tally.by_coefficient[self.label] += total
+        tally.value += coefficient * total
+
+    def is_convex(self, tally: Tally) -> bool:
+        return bool((self.weights * tally.coefficients[self.label] >= 0).all())
+
+
+@dataclass
+class Pairs:
+    """All that has to be kept of a coupling whose work is done."""
+
+    first: Array
+    second: Array
+    wide: Design | None = None
+
+
+class Rows(Family):
+    """An elementwise function of a few predictors, integrated under each row's marginal by a native kernel."""
+
+    def __init__(self, expression: Expression, designs: list[Design]) -> None:
+        self.designs, self.count, self.labels = designs, expression.count, expression.labels
+        self.couplings = [Coupling(*pair) for pair in combinations_with_replacement(designs, 2)]
+        self.columns = [column for column in expression.data if len(column) > 1]
+        numbers = tuple(None if len(column) > 1 else float(column[0]) for column in expression.data)
+        self._shape = tuple(expression.steps), len(designs), numbers, len(self.labels)
+
+    def marginals(self, tally: Tally) -> tuple[list[Array], list[Array]]:
+        covariances = [
+            each.covariances(tally.pairs[own]) for each, own in zip(self.couplings, self.slices, strict=True)
+        ]
+        return [design.means(tally.atoms) for design in self.designs], covariances
+
+    def integrate(self, tally: Tally, moments: list[Array], tier: int, rows: Array | None = None) -> Array:
+        """A row for the value, and one for its derivative in each mean, covariance and coefficient.
+
+        `moments` holds the means and then the covariances, of the chosen `rows`.
+        """
+        kernel, count = _kernel(*self._shape, tier), len(moments[0])
+        columns = [*self.columns, *(tally.coefficients[labels] for labels in self.labels)]
+        found = np.empty((1 + len(moments) + len(self.labels), count))
+        inputs = np.empty((min(count, ROWS_AT_ONCE), len(moments) + len(columns)))
+        for start in range(0, count, ROWS_AT_ONCE):
+            here = slice(start, start + ROWS_AT_ONCE)
+            chunk, chosen = inputs[: len(moments[0][here])], here if rows is None else rows[here]
+            for number, column in enumerate(moments):
+                chunk[:, number] = column[here]
+            for number, column in enumerate(columns, len(moments)):
+                chunk[:, number] = column if len(column) == 1 else column[chosen]
+            for row, output in zip(found, kernel(torch.from_numpy(chunk)).values(), strict=True):
+                row[here] = output.numpy()[:, 0]
+        return found
+
+    def add(self, tally: Tally, tier: int) -> None:
+        if tier == AT_MEAN:
+            means, covariances = (
+                [each.means(tally.atoms) for each in self.designs],
+                [np.zeros(self.count)] * len(self.couplings),
+            )
+        else:
+            means, covariances = self.marginals(tally)
+        self.hand_in(tally, self.integrate(tally, [*means, *covariances], tier), tier)
+
+    def is_convex(self, tally: Tally) -> bool:
+        if len(self.designs) > 1:
+            return False
+        means, rows = self.designs[0].means(tally.atoms), np.arange(0, self.count, 1 + self.count // 1000)
+        width = 1 + means.std()
+        points = (means[rows, None] + width * np.linspace(-8, 8, 17)).ravel()
+        bends = self.integrate(tally, [points, np.full(len(points), 0.1 * width**2)], 0, rows.repeat(17))[2]
+        return bool((bends > -1e-9).all())
+
+    def hand_in(self, tally: Tally, found: Array, tier: int) -> None:
+        rows = iter(found)
+        tally.value += float(next(rows).sum())
+        for design in self.designs:
+            design.pull_back(next(rows), tally.by_atom)
+        for coupling, own in zip(self.couplings, self.slices, strict=True):
+            slopes = next(rows)
+            if tier != AT_MEAN:
+                tally.by_pair[own] = coupling.pull_back(slopes)
+        for labels, slopes in zip(self.labels, rows, strict=True):
+            np.add.at(tally.by_coefficient, labels, slopes if len(labels) > 1 else slopes.sum())
+
+
+@lru_cache(maxsize=256)
+def _kernel(steps: tuple[Any, ...], dim: int, numbers: tuple[float | None, ...], labels: int, tier: int) -> Kernel:
+    """Takes a row as a point: its means, covariances, data and coefficients. The curvature is by Stein's identity."""
+    builder, pairs = Builder(CPU), list(combinations_with_replacement(range(dim), 2))
+    source = Input(dim + len(pairs) + numbers.count(None) + labels, DOUBLE)
+    inputs = iter([Value(builder, source, (source.size,))[number] for number in range(source.size)])
+    means, covariances = [next(inputs) for _ in range(dim)], {pair: next(inputs) for pair in pairs}
+    data = [next(inputs) if number is None else builder.number(number, DOUBLE) for number in numbers]
+    rule = marginal_rule(dim, tier) if tier >= 0 else _point(dim) if tier == AT_MEAN else cubature.spherical(dim)
+    nodes = [builder.constant(column.contiguous()) for column in rule.points.T]
+    root = _root(means, covariances)
+    spread = [
+        sum((root[row, inner] * nodes[inner] for inner in range(row + 1)), mean) for row, mean in enumerate(means)
+    ]
+    points = [_own_node(builder, each, len(rule)) for each in spread]
+    coefficients = [_own_node(builder, each, 1) for each in inputs]
+    values: list[Value] = []
+    leaves = {"predictors": points, "data": data, "labels": coefficients}
+    for name, *operands in steps:
+        values.append(
+            leaves[name][operands[0]] if name in leaves else builder.map(name, *(values[n] for n in operands))
+        )
+    weighted = values[-1] * builder.constant(rule.weights.clone())
+    slopes = gradients(builder, weighted, [each.node for each in (*points, *coefficients)])
+    curvatures = _curvatures(root, [[(slope * node).sum().reshape() for node in nodes] for slope in slopes[:dim]])
+    outputs = [weighted.sum(), *(slope.sum() for slope in slopes[:dim])]
+    outputs += [curvatures[pair] * (0.5 if pair[0] == pair[1] else 1) for pair in pairs] + slopes[dim:]
+    reads = {str(number): _own_node(builder, each.reshape(1), 1).read() for number, each in enumerate(outputs)}
+    return Kernel(Program(source, reads, CPU), hot=True)
+
+
+def _point(dim: int) -> Rule:
+    return Rule(torch.zeros(1, dim, dtype=DOUBLE, device=CPU), torch.ones(1, dtype=DOUBLE, device=CPU))
+
+
+def _own_node(builder: Builder, value: Value, size: int) -> Value:
+    return builder.of(Read(Map(size, DOUBLE, (value.read(),), name="copy")))
+
+
+def _root(means: list[Value], covariances: dict[tuple[int, int], Value]) -> dict[tuple[int, int], Value]:
+    """The Cholesky factor. A pivot stays above the rounding of its variance, and of its mean."""
+    root: dict[tuple[int, int], Value] = {}
+    for column, row in covariances:
+        rest = covariances[column, row] - sum(root[row, inner] * root[column, inner] for inner in range(column))
+        if row == column:
+            least = 1e-10 * covariances[row, row] + 1e-18 * means[row].map("square") + 1e-40
+            root[row, row] = rest.map("at_least", least).map("sqrt")
+        else:
+            root[row, column] = rest / root[column, column]
+    return root
+
+
+def _curvatures(root: dict[tuple[int, int], Value], moments: list[list[Value]]) -> dict[tuple[int, int], Value]:
+    """L⁻ᵀ sym(LᵀM) L⁻¹, where M = E[∇f εᵀ] and L is the root."""
+    dim, builder = len(moments), root[0, 0].builder
+    if dim == 1:
+        return {(0, 0): moments[0][0] / root[0, 0]}
+    zero, cells = builder.number(0, DOUBLE), [(row, column) for row in range(dim) for column in range(dim)]
+    lower = builder.joined([root.get(cell, zero).reshape(1) for cell in cells], 0).reshape(dim, dim)
+    matrix = builder.joined([moments[row][column].reshape(1) for row, column in cells], 0).reshape(dim, dim)
+    white = expansion.matmul(lower.transposed, matrix)
+    half = expansion.solve_triangular(lower.transposed, 0.5 * (white + white.transposed), True, True, False)
+    whole = expansion.solve_triangular(lower, half, False, False, False)
+    return {cell: whole[cell] for cell in cells}
+
+
+class BlackBox(Family):
+    """A term that does not factor, integrated over just the unknowns that it touches.
+
+    Its program takes those and then the scales, whose `labels` these are.
+    """
+
+    def __init__(self, program: Program, atoms: Array, labels: Array) -> None:
+        self.kernel, self.atoms, self.labels = Kernel(program), atoms, labels
+        self.couplings = [Pairs(atoms.repeat(len(atoms)), np.tile(atoms, len(atoms)))]
+        self._rules: dict[int, Rule] = {}
+
+    def add(self, tally: Tally, tier: int) -> None:
+        dim, (own,) = len(self.atoms), self.slices
+        if tier not in self._rules:
+            count = (2 * dim + 32) * 4 ** max(tier - 1, 0)
+            self._rules[tier] = _point(dim) if tier == AT_MEAN else cubature.quasi_monte_carlo(dim, count, tier)
+        rule, scales = self._rules[tier], torch.from_numpy(tally.coefficients[self.labels])
+
+        def evaluate(points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+            found = self.kernel(torch.cat([points, scales.expand(len(points), -1)], 1))
+            return found["value"][:, 0], found["gradient"]
+
+        mean, covariance = torch.from_numpy(tally.atoms[self.atoms]), torch.from_numpy(tally.pairs[own]).view(dim, dim)
+        value, slopes, curvature = stein_moments(evaluate, mean, covariance, rule)
+        tally.value += value
+        tally.by_atom[self.atoms] += slopes[:dim].numpy()
+        tally.by_coefficient[self.labels] += slopes[dim:].numpy()
+        tally.by_pair[own] = 0.5 * curvature.reshape(-1).numpy()

@@ -1,0 +1,215 @@
+"""Linear functions of the unknowns, whose coefficients may depend on the scales.
+
+Each is a constant sparse matrix over *atoms*. An atom is one unknown, or the number one, times one *coefficient*: an
+element of a node that depends on the scales alone. So `scale * z[group]` has an atom for each element of z.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from .._core.program.building import Builder
+from .._core.program.form import Constant, Cumsum, Map, Node, Product, Program, Read, Sum
+from .._core.program.memory import Labels
+from .scales import Degree, Degrees, NotFactorableError
+
+Array = np.ndarray
+MAX_ELEMENTS = 100_000_000
+
+
+class Coefficients(Labels):
+    """Their labels. Label 0 is the number one."""
+
+    def __init__(self, builder: Builder) -> None:
+        super().__init__(builder, 1.0)
+
+    def of(self, read: Read, places: Array | None = None) -> Array:
+        labels = self.labels(self.builder.of(read))
+        return labels if places is None or len(labels) == 1 else labels[places]
+
+    def times(self, first: Array, second: Array) -> Array:
+        if not first.any() or not second.any():
+            return first + second
+        first, second = np.broadcast_arrays(first, second)
+        pairs, inverse = distinct(first << 32 | second)
+        products = self.labelled(pairs >> 32, torch.float64) * self.labelled(pairs & (2**32 - 1), torch.float64)
+        return self.labels(products)[inverse]
+
+
+def distinct(numbers: Array) -> tuple[Array, Array]:
+    """The distinct numbers, rising, and which of them each one is. Most arrays need no sorting for that."""
+    least, most = numbers.min(), numbers.max()
+    if most - least > 4 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    present = np.zeros(most - least + 1, bool)
+    present[numbers - least] = True
+    return least + np.flatnonzero(present), (present.cumsum() - 1)[numbers - least]
+
+
+class Forms:
+    """Makes the matrices of linear nodes. Atom j is unknown j, and atom D is one."""
+
+    def __init__(self, program: Program, degrees: Degrees, coefficients: Coefficients) -> None:
+        self.program, self.degrees, self.coefficients = program, degrees, coefficients
+        self.one = program.input.size
+        self.labels, self.unknowns = np.zeros(self.one + 1, np.int64), np.arange(self.one + 1)
+        """Of each atom."""
+        held = np.flatnonzero(degrees.held)
+        atoms = np.arange(self.one)
+        if len(held):
+            atoms[held] = self.atoms(coefficients.of(Read(program.input))[held], np.full(len(held), self.one))
+        self._made: dict[Node, sp.csr_array] = {program.input: self._rows(np.ones(self.one), atoms)}
+
+    def atoms(self, labels: Array, unknowns: Array) -> Array:
+        keys, inverse = distinct(labels * (self.one + 1) + unknowns)
+        first = len(self.labels)
+        self.labels, self.unknowns = (
+            np.r_[self.labels, keys // (self.one + 1)],
+            np.r_[self.unknowns, keys % (self.one + 1)],
+        )
+        return first + inverse
+
+    def _rows(self, values: Array, atoms: Array) -> sp.csr_array:
+        return sp.csr_array((values, atoms, np.arange(len(atoms) + 1)), (len(atoms), len(self.labels)))
+
+    def widened(self, matrix: sp.csr_array) -> sp.csr_array:
+        """With a column for each atom that there is by now."""
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], len(self.labels)))
+
+    def make(self, wanted: Iterable[Node]) -> None:
+        """These nodes' matrices. Those on the way to them are dropped after their last use."""
+        wanted = set(wanted) | {self.program.input}
+        pending, seen, uses = list(wanted), set(wanted), Counter[Node]()
+        while pending:
+            for read in pending.pop().reads:
+                if self.degrees[read.node] == Degree.LINEAR:
+                    uses[read.node] += 1
+                    if read.node not in seen:
+                        seen.add(read.node)
+                        pending.append(read.node)
+        for node in sorted(seen - {self.program.input}, key=lambda node: node.number):
+            self._made[node] = self._matrix(node)
+            for read in node.reads:
+                uses[read.node] -= 1
+                if not uses[read.node] and read.node not in wanted:
+                    self._made.pop(read.node, None)
+
+    def at(self, node: Node, places: Array | None) -> sp.csr_array:
+        matrix = self.widened(self._made[node])
+        if places is None:
+            return matrix
+        _check_size(len(places) * matrix.nnz / matrix.shape[0])
+        return matrix[places]
+
+    def _read(self, read: Read, length: int) -> sp.csr_array:
+        degree = self.degrees[read]
+        if degree == Degree.CONSTANT:
+            matrix = self._rows(np.array(np.broadcast_to(constant(read), length)), np.full(length, self.one))
+            matrix.eliminate_zeros()
+            return matrix
+        if degree == Degree.SCALE:
+            labels = np.broadcast_to(self.coefficients.of(read), length)
+            return self._rows(np.ones(length), self.atoms(labels, np.full(length, self.one)))
+        places = None if read.index is None else read.index.table
+        if read.length < length:
+            places = np.full(length, 0 if places is None else places[0])
+        return self.at(read.node, places)
+
+    def scaled(self, matrix: sp.csr_array, factor: Read, inverse: bool = False) -> sp.csr_array:
+        """Each row times an element of the factor, or divided by it."""
+        if inverse:
+            factor = self.coefficients.builder.of(factor).map("reciprocal").read()
+        if isinstance(factor.node, Constant):
+            return times_rows(matrix, constant(factor))
+        return self.with_labels(matrix, self.coefficients.of(factor))
+
+    def with_labels(self, matrix: sp.csr_array, labels: Array) -> sp.csr_array:
+        if not labels.any() or not matrix.nnz:
+            return matrix
+        if len(labels) == 1:
+            used, inverse = distinct(matrix.indices)
+            atoms = self.atoms(self.coefficients.times(self.labels[used], labels), self.unknowns[used])[inverse]
+        else:
+            products = self.coefficients.times(self.labels[matrix.indices], labels.repeat(np.diff(matrix.indptr)))
+            atoms = self.atoms(products, self.unknowns[matrix.indices])
+        return sp.csr_array((matrix.data, atoms, matrix.indptr), (matrix.shape[0], len(self.labels)))
+
+    def _added(self, parts: list[sp.csr_array]) -> sp.csr_array:
+        first, *others = map(self.widened, parts)
+        return sum(others, first)
+
+    def _matrix(self, node: Node) -> sp.csr_array:
+        if isinstance(node, Map):
+            return self._mapped(node)
+        if isinstance(node, Sum):
+            parts = [self._read(read, node.length(number)) for number, read in enumerate(node.reads)]
+            places = np.concatenate([targets(node, number) for number in range(len(parts))])
+            adder = sp.csc_array((np.ones(len(places)), places, np.arange(len(places) + 1)), (node.size, len(places)))
+            return adder.tocsr() @ sp.vstack([self.widened(part) for part in parts], "csr")
+        assert isinstance(node, Cumsum | Product)
+        operand = self._read(node.reads[0], node.reads[0].length)
+        if isinstance(node, Cumsum):
+            _check_size(operand.nnz * node.period / 2)
+        block = node.matrix.cpu().numpy() if isinstance(node, Product) else np.tri(node.period)
+        _check_size(operand.nnz * len(block) / 2)
+        sparse = _sparse(block)
+        vectors = node.size // len(block)
+        return (sparse if vectors == 1 else sp.csr_array(sp.kron(sp.identity(vectors), sparse))) @ operand
+
+    def _mapped(self, node: Map) -> sp.csr_array:
+        reads, size = node.reads, node.size
+        if node.name in ("mul", "div"):
+            linear = 0 if self.degrees[reads[0]] == Degree.LINEAR else 1
+            return self.scaled(self._read(reads[linear], size), reads[1 - linear], node.name == "div")
+        if node.name == "where":
+            chosen = constant(reads[0]) != 0
+            parts = [self._read(read, size) for read in reads[1:]]
+            return self._added(
+                [times_rows(part, 1.0 * each) for part, each in zip(parts, (chosen, ~chosen), strict=True)]
+            )
+        parts = [self._read(read, size) for read in reads]
+        if node.name in ("sub", "neg"):
+            parts[-1] = -parts[-1]
+        return self._added(parts)
+
+
+def _sparse(block: Array) -> sp.csr_array:
+    rows, columns = block.shape
+    matrix = sp.csr_array(
+        (block.flatten(), np.tile(np.arange(columns, dtype=np.int32), rows), columns * np.arange(rows + 1)), block.shape
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def times_rows(matrix: sp.csr_array, factors: Array) -> sp.csr_array:
+    """A row whose factor is zero is emptied, whatever it held."""
+    each = factors[0] if len(factors) == 1 else factors.repeat(np.diff(matrix.indptr))
+    if factors.all():
+        return sp.csr_array((matrix.data * each, matrix.indices, matrix.indptr), matrix.shape)
+    scaled = sp.csr_array(
+        (np.where(each == 0, 0, matrix.data * each), matrix.indices, matrix.indptr), matrix.shape, copy=True
+    )
+    scaled.eliminate_zeros()
+    return scaled
+
+
+def constant(read: Read) -> Array:
+    assert isinstance(read.node, Constant)
+    values = read.node.tensor.double().cpu().numpy()
+    return values if read.index is None else values[read.index.table]
+
+
+def targets(node: Sum, part: int) -> Array:
+    target = node.targets[part]
+    return np.broadcast_to(np.arange(node.size) if target is None else target.table, node.length(part))
+
+
+def _check_size(elements: float) -> None:
+    if elements > MAX_ELEMENTS:
+        raise NotFactorableError(f"its linear predictors would take over {MAX_ELEMENTS:,} coefficients")

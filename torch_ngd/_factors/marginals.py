@@ -1,0 +1,43 @@
+"""Rules for the small marginal of one factor, in *tiers* of rising accuracy. Graphs and read models share them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .._core.integration import cubature
+from .._core.integration.cubature import Rule
+
+TIERS = 4
+MAX_SIMPLEX_DIM = 12
+
+
+@lru_cache(maxsize=64)
+def marginal_rule(dim: int, tier: int, curvature: str = "gradient") -> Rule:
+    """Polynomial rules first, which suit smooth factors; then quasi-Monte Carlo, which also suits kinks.
+
+    Degree 3 is too low even to start with: it misses products of two variances, such as a heading's with a
+    displacement's, and those add up along a trajectory.
+    """
+    if dim <= 2 and tier < 2:
+        return cubature.gauss_hermite(dim, ((5, 13), (3, 6))[dim - 1][tier])
+    if tier == 0 and dim <= MAX_SIMPLEX_DIM:
+        return cubature.simplex(dim)
+    count = max(16 * min(dim, 8), 2 * cubature.fewest_points(dim, curvature)) * 4**tier
+    return cubature.quasi_monte_carlo(dim, count, tier)
+
+
+def stein_moments(
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]], mean: Tensor, covariance: Tensor, rule: Rule
+) -> tuple[float, Tensor, Tensor]:
+    """E[φ], E[∇φ] and E[∇²φ] of one large factor. Its gradient may go on with other derivatives."""
+    floor = 1e-10 * covariance.diagonal() + 1e-18 * mean.square() + 1e-40
+    root = torch.linalg.cholesky_ex(covariance + torch.diag(floor)).L
+    values, slopes = evaluate(mean + rule.points @ root.T)
+    white = root.T @ (slopes[:, : len(mean)].T * rule.weights) @ rule.points
+    half = torch.linalg.solve_triangular(root.T, 0.5 * (white + white.T), upper=True)
+    curvature = torch.linalg.solve_triangular(root, half, upper=False, left=False)
+    return float(rule.weights @ values), rule.weights @ slopes, curvature

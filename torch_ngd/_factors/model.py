@@ -1,0 +1,186 @@
+"""A potential as factors: with the scales held, its expectation under a Gaussian over the other unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.native.kernel import Kernel
+from .._core.program.form import Program
+from .._sparse_algebra import ldl
+from .._sparse_algebra.pattern import Pattern
+from .design import Atoms
+from .families import AT_MEAN, BlackBox, Family, Rows, Squares, Tally
+from .linear import Array
+from .scales import NotFactorableError
+
+
+@dataclass(frozen=True)
+class Expectation:
+    value: float
+    gradient: Array
+    curvature: Array
+    """On the pattern."""
+    slope: Array
+    """The derivative in the scales."""
+    sites: tuple[Array, Array] | None = None
+    """The factors that are no squares, as one quadratic in the atoms: its slope at zero, and its slope by pair."""
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + (self.gradient**2).sum() + (self.curvature**2).sum() + self.slope.sum()))
+
+
+class Factors:
+    dtype, chunk = torch.float64, 64
+
+    def __init__(self, held: Array, atoms: Atoms, slopes: Array, families: list[Family], coefficients: Program) -> None:
+        """`slopes` are those of the linear terms, by atom."""
+        self.held, self.rest = np.flatnonzero(held), np.flatnonzero(~held)
+        self.atoms, self._slopes, self.families = atoms, slopes, families
+        self.squares = [family for family in families if isinstance(family, Squares)]
+        self.others = [family for family in families if not isinstance(family, Squares)]
+        self._coefficients, self._count = Kernel(coefficients), coefficients.input.size - len(self.held)
+        couplings, start = [coupling for family in families for coupling in family.couplings], 0
+        if not couplings:
+            raise NotFactorableError("it is linear in its unknowns")
+        for family in families:
+            family.slices = [slice(start, start := start + len(coupling.first)) for coupling in family.couplings]
+        self.first, self.second = (
+            np.concatenate([getattr(c, side) for c in couplings]) for side in ("first", "second")
+        )
+        designs = [getattr(coupling, "wide", None) or getattr(coupling, "one", None) for coupling in couplings]
+        wide = [design is not None and design.is_wide for design in designs]
+        directions = [self._directions(design) for design, flag in zip(designs, wide, strict=True) if flag]
+        self._is_wide = np.repeat(wide, [len(coupling.first) for coupling in couplings])
+        rows, columns = (atoms.unknowns[side[~self._is_wide]] for side in (self.first, self.second))
+        self.pattern = Pattern(len(self.rest), rows, columns, directions=np.vstack(directions) if directions else None)
+        self._entries = np.empty(len(self.first), np.int64)
+        self._entries[~self._is_wide] = self.pattern.find(rows, columns)
+        self._entries[self._is_wide] = np.arange(len(self.pattern.rows), len(self.pattern))
+        # An entry off the diagonal stands twice in its matrix.
+        self._doubled = np.r_[
+            1.0 + (self.pattern.rows == self.pattern.columns), np.full(len(self.pattern.directions), 2.0)
+        ]
+
+    def _directions(self, design: Any) -> Array:
+        directions = np.zeros((design.count, len(self.rest)))
+        np.add.at(directions.T, self.atoms.unknowns[design.columns], design.dense.numpy().T)
+        return directions
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Given the scales."""
+        return not self.others
+
+    @cached_property
+    def work(self) -> float:
+        """Roughly the microseconds of one expectation."""
+        rows = sum(family.count * 5 ** len(family.designs) for family in self.others if isinstance(family, Rows))
+        boxes = sum(f.kernel.lowering.cycles * (2 * len(f.atoms) + 32) for f in self.others if isinstance(f, BlackBox))
+        return 200 * len(self.families) + 0.01 * (len(self.first) + rows) + boxes / 24_000
+
+    def _through_scales(self, scales: Array, cotangent: Array) -> dict[str, Tensor]:
+        return self._coefficients(torch.from_numpy(np.concatenate([scales, cotangent])[None]))
+
+    def tally(self, scales: Array, loc: Array, covariances: Array | None) -> Tally:
+        """With the linear terms and the squares added."""
+        coefficients = self._through_scales(scales, np.zeros(self._count))["coefficients"][0].numpy()
+        each, pairs = coefficients[self.atoms.labels], np.zeros(len(self.first))
+        if covariances is not None:
+            _scale_pairs(self.first, self.second, self._entries, each, covariances, pairs)
+        atoms = each * np.append(loc, 1.0)[self.atoms.unknowns]
+        by_others = self._slopes.copy(), np.zeros(len(pairs)), np.zeros(self._count)
+        tally = Tally(atoms, pairs, coefficients, *by_others, float(np.einsum("i,i", self._slopes, atoms)))
+        for family in self.squares:
+            family.add(tally, 0)
+        return tally
+
+    def expect(self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Any = None) -> Expectation:
+        """`covariances` are on the pattern. `add` may take the place of the families that are no squares."""
+        with np.errstate(all="ignore"):
+            tally = self.tally(scales, loc, covariances)
+            before = tally.by_atom.copy()
+            if add is not None:
+                add(tally)
+            for family in self.others if add is None else ():
+                family.add(tally, tier)
+            gradient, curvature, by_atom = self.derivatives(tally, covariances)
+            by_atom += tally.by_atom * np.append(loc, 1.0)[self.atoms.unknowns]
+            cotangent = tally.by_coefficient + np.bincount(self.atoms.labels, by_atom, self._count)
+            slope = self._through_scales(scales, cotangent)["gradient"][0, : len(scales)].numpy()
+            return Expectation(tally.value, gradient, curvature, slope, self._sites(tally, before))
+
+    def derivatives(self, tally: Tally, covariances: Array | None = None) -> tuple[Array, Array, Array]:
+        """The gradient and the curvature so far. Also the derivative in each atom's coefficient by way of its pairs."""
+        each = tally.coefficients[self.atoms.labels]
+        gradient = np.bincount(self.atoms.unknowns, each * tally.by_atom, len(self.rest) + 1)[:-1]
+        curvature, by_atom = np.zeros(len(self.pattern)), np.zeros(len(each))
+        covariances = np.zeros(len(curvature)) if covariances is None else covariances
+        _gather_pairs(self.first, self.second, self._entries, each, covariances, tally.by_pair, curvature, by_atom)
+        return gradient, curvature * self._doubled, by_atom
+
+    def _sites(self, tally: Tally, before: Array) -> tuple[Array, Array] | None:
+        start = self.others[0].slices[0].start if self.others else len(self.first)
+        if self._is_wide[start:].any():
+            return None
+        by_pair = tally.by_pair[start:]
+        return tally.by_atom - before - _times_pairs(
+            self.first[start:], self.second[start:], by_pair, tally.atoms
+        ), by_pair
+
+    def as_quadratic(self, scales: Array, loc: Array, sites: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The gradient and the curvature, with the factors that are no squares as they were seen elsewhere."""
+        with np.errstate(all="ignore"):
+            tally, start = self.tally(scales, loc, None), len(self.first) - len(sites[1])
+            tally.by_pair[start:] = sites[1]
+            tally.by_atom += sites[0] + _times_pairs(self.first[start:], self.second[start:], sites[1], tally.atoms)
+            return self.derivatives(tally)[:2]
+
+    def is_convex(self, scales: Array, loc: Array) -> bool:
+        """Whether each factor is, far around this mean. Then the other unknowns have one mode, given the scales."""
+        tally = self.tally(scales, loc, None)
+        return all(family.is_convex(tally) for family in self.families)
+
+    def __call__(self, points: Tensor) -> dict[str, Tensor]:
+        """φ and ∇φ at each row, as a kernel gives them, for comparison with the plain model."""
+        values, gradients = points.new_empty(len(points)), torch.empty_like(points)
+        for number, point in enumerate(points.numpy()):
+            found = self.expect(point[self.held], point[self.rest], None, AT_MEAN)
+            values[number], row = found.value, gradients[number].numpy()
+            row[self.rest], row[self.held] = found.gradient, found.slope
+        return {"value": values[:, None], "gradient": gradients}
+
+
+@ldl.compiled
+def _scale_pairs(first: Array, second: Array, entries: Array, each: Array, covariances: Array, into: Array) -> None:
+    for pair in range(len(first)):
+        into[pair] = each[first[pair]] * each[second[pair]] * covariances[entries[pair]]
+
+
+@ldl.compiled
+def _gather_pairs(
+    first: Array, second: Array, entries: Array, each: Array, covariances: Array, slopes: Array, by_entry: Array,
+    by_atom: Array,
+) -> None:  # fmt: skip
+    """The adjoint of `_scale_pairs`."""
+    for pair in range(len(first)):
+        one, other, entry = first[pair], second[pair], entries[pair]
+        by_entry[entry] += slopes[pair] * each[one] * each[other]
+        by_atom[one] += slopes[pair] * covariances[entry] * each[other]
+        by_atom[other] += slopes[pair] * covariances[entry] * each[one]
+
+
+@ldl.compiled
+def _times_pairs(first: Array, second: Array, slopes: Array, atoms: Array) -> Array:
+    """The Hessian in the atoms, times them."""
+    product = np.zeros(len(atoms))
+    for pair in range(len(first)):
+        product[first[pair]] += slopes[pair] * atoms[second[pair]]
+        product[second[pair]] += slopes[pair] * atoms[first[pair]]
+    return product

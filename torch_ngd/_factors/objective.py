@@ -1,0 +1,203 @@
+"""The expectations of factors under one Gaussian over all the unknowns: cubature over the scales, and exactly the rest.
+
+Given the scales, the Gaussian's other unknowns have a mean that moves with them and a covariance that does not.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.algebra.dense import DensePrecision
+from .._core.algebra.gaussian import Gaussian, Iterate, Moments
+from .._core.integration import cubature
+from .._core.integration.cubature import Rule
+from .._core.integration.objective import PotentialObjective
+from .._core.integration.potential import Potential
+from .._sparse_algebra.cholesky import row_products
+from .._sparse_algebra.pattern import ANY_FILL, Pattern
+from .._sparse_algebra.precision import SparsePrecision
+from .conditional import MATTERS, ConditionalFitter
+from .linear import Array
+from .marginals import TIERS
+from .model import Factors
+
+LEVELS = 4
+
+
+def _scale_rule(dim: int, level: int) -> Rule:
+    if dim == 0:
+        return Rule(
+            torch.zeros(1, 0, dtype=torch.float64, device="cpu"), torch.ones(1, dtype=torch.float64, device="cpu")
+        )
+    if dim == 1:
+        return cubature.gauss_hermite(1, 3 + 2 * level)
+    if level == 0:
+        return cubature.spherical(dim)
+    if level == 1 and dim <= 4:
+        return cubature.simplex(dim)
+    if dim <= 3:
+        return cubature.gauss_hermite(dim, 2 + level + (dim == 2))
+    return cubature.quasi_monte_carlo(dim, (2 * dim + 8) * 2**level, level)
+
+
+class FactorObjective(PotentialObjective):
+    """Takes a dense precision, or a sparse one on `pattern`."""
+
+    def __init__(self, potential: Potential, factors: Factors) -> None:
+        super().__init__(potential)
+        self.factors, self.scales = factors, None
+        self._rules = [_scale_rule(len(factors.held), level) for level in range(LEVELS)]
+        self.sizes = [len(rule) for rule in self._rules] if len(factors.held) else [1, 1]
+        self._tiers = {0: 0}
+        if factors.is_gaussian and not len(factors.held):
+            self.sizes = self.sizes[:1]
+        self.first_final = min(1, len(self.sizes) - 1)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The factors' own, and a full row for each scale."""
+        own, held, rest = self.factors.pattern, self.factors.held, self.factors.rest
+        if not len(held):
+            return own
+        size = len(held) + len(rest)
+        rows = np.r_[rest[own.rows], held.repeat(size)]
+        columns = np.r_[rest[own.columns], np.tile(np.arange(size), len(held))]
+        directions = np.zeros((len(own.directions), size))
+        directions[:, rest] = own.directions if len(directions) else 0
+        return Pattern(size, rows, columns, ANY_FILL, np.r_[rest[own.order], held], directions)
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        """In that pattern: the factors' values, and the scales' rows."""
+        own, whole, rest = self.factors.pattern, self.pattern, self.factors.rest
+        entries = np.r_[whole.find(rest[own.rows], rest[own.columns]), len(whole.rows) : len(whole)]
+        return entries, whole.find(self.factors.held[:, None], np.arange(whole.size))
+
+    def adopt(self, gaussian: Gaussian) -> Gaussian:
+        """On this pattern, if it is sparse. Without its correlations, if those do not lie there."""
+        precision = gaussian.precision
+        if not isinstance(precision, SparsePrecision) or precision.pattern is self.pattern:
+            return gaussian
+        moved = precision.on(self.pattern, gaussian.loc)
+        return Gaussian(gaussian.loc, moved or SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
+
+    def rounding(self, gaussian: Gaussian) -> float:
+        return 0.0  # Factors are summed in float64, whatever the model's type.
+
+    def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
+        # Each rule is of a higher degree than the last. Along a slow direction the Gaussian's own sd is too small.
+        return 0.25 * float(shifts.max()) / math.sqrt(slowness)
+
+    def is_cheap(self, level: int) -> bool:
+        return False
+
+    def nodes(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Tensor, Tensor]]:
+        raise NotImplementedError("Learned parameters take the black box.")
+
+    def audit(self, iterate: Iterate, level: int) -> str | None:
+        return self.potential.invalid(iterate.gaussian.loc) if level >= self.first_final else None
+
+    def better_start(self, gaussian: Gaussian) -> Gaussian | None:
+        """The mode of the scales' evidence, and the Gaussian that is best there."""
+        factors, fitter, loc = self.factors, ConditionalFitter(self.factors), gaussian.loc.numpy().copy()
+        if self.potential.arbitrary_start:
+            own, at_zero = factors(torch.stack([gaussian.loc, 0 * gaussian.loc]))["value"][:, 0].tolist()
+            loc = loc if own < at_zero + abs(at_zero) or np.isnan(at_zero) else 0 * loc  # As from a vague prior.
+        if (
+            fit := fitter.cold(loc[factors.held], loc[factors.rest], gaussian.precision.sd.numpy()[factors.rest])
+        ) is None:
+            return None
+        fit, covariance = fitter.mode(fit)
+        loc[factors.held], loc[factors.rest] = fit.scales, fit.loc
+        # Narrow scales at first. Their correlations come with the first step, and their width with those.
+        rows = np.zeros((len(factors.held), len(loc)))
+        rows[np.arange(len(rows)), factors.held] = 1e4 / np.minimum(covariance.diagonal(), 1)
+        assert fit.values is not None
+        precision = SparsePrecision(self.pattern, self._joined(fit.values, rows), gaussian.loc)
+        return Gaussian(torch.from_numpy(loc), precision.densely() if _is_dense(gaussian) else precision)
+
+    def _joined(self, own: Array, rows: Array) -> Array:
+        values = np.zeros(len(self.pattern))
+        values[self._places[0]], values[self._places[1]] = own, rows
+        return values
+
+    def _covariances(self, gaussian: Gaussian) -> tuple[Array, Array]:
+        """On the factors' pattern, and the scales' rows."""
+        precision, pattern = gaussian.precision, self.pattern
+        if isinstance(precision, SparsePrecision):
+            values = precision.covariances
+        else:
+            assert isinstance(precision, DensePrecision)
+            values = precision.dense_covariance().numpy()[pattern.rows, pattern.columns]
+            if len(pattern.directions):
+                values = np.r_[values, precision.whiten(torch.from_numpy(pattern.directions)).square().sum(1).numpy()]
+        return values[self._places[0]], values[self._places[1]]
+
+    def _tier(self, gaussian: Gaussian, covariances: Array) -> int:
+        """The rows' first rule that the next one confirms."""
+        factors, loc, sd = self.factors, gaussian.loc.numpy(), gaussian.precision.sd
+        expect = partial(factors.expect, loc[factors.held], loc[factors.rest], covariances)
+        tier, diagonal = max(self._tiers.values()), factors.pattern.diagonal_of
+        found = None if factors.is_gaussian else expect(tier)
+        while found is not None and tier + 1 < TIERS:
+            finer, change = expect(tier + 1), np.empty(len(loc))
+            change[factors.rest], change[factors.held] = finer.gradient - found.gradient, finer.slope - found.slope
+            means = (gaussian.precision.solve(torch.from_numpy(change)) / sd).numpy()
+            spreads = 0.5 * diagonal(finer.curvature - found.curvature) / diagonal(finer.curvature)
+            if np.abs(np.r_[means, spreads]).max() < MATTERS:
+                break
+            tier, found = tier + 1, finer
+        return tier
+
+    def moments(self, gaussian: Gaussian, level: int) -> Moments:
+        with np.errstate(all="ignore"):
+            value, gradient, curvature = self._moments(gaussian, level)
+        if isinstance(precision := gaussian.precision, DensePrecision):
+            (root,) = precision.roots
+            return Moments(
+                value, gradient, (root.T @ torch.from_numpy(self.pattern.dense(curvature)) @ root).reshape(-1)
+            )
+        return Moments(value, gradient, torch.from_numpy(curvature))
+
+    def _moments(self, gaussian: Gaussian, level: int) -> tuple[float, Tensor, Array]:
+        factors, rule, loc = self.factors, self._rules[level], gaussian.loc.numpy()
+        held, rest, pattern = factors.held, factors.rest, factors.pattern
+        covariances, rows = self._covariances(gaussian)
+        root, failed = torch.linalg.cholesky_ex(torch.from_numpy(rows[:, held]))
+        if failed:
+            return np.nan, gaussian.loc, np.zeros(len(self.pattern))
+        inverse = torch.linalg.inv(root).numpy()
+        moves = inverse @ rows  # How all the means move with each whitened scale.
+        others = np.ascontiguousarray(moves[:, rest])
+        if len(held):
+            loadings = np.ascontiguousarray(others.T)
+            along = ((pattern.directions @ loadings) ** 2).sum(1) if len(pattern.directions) else []
+            covariances = covariances - np.r_[row_products(pattern.rows, pattern.columns, loadings, loadings), along]
+        if level not in self._tiers:
+            self._tiers[level] = self._tier(gaussian, covariances)
+        value, gradient, curvature, stein = 0.0, np.zeros(len(loc)), np.zeros(len(pattern)), np.zeros(moves.shape)
+        for node, weight in zip(rule.points.numpy(), rule.weights.tolist(), strict=True):
+            point, slopes = loc + node @ moves, np.empty(len(loc))
+            found = factors.expect(point[held], point[rest], covariances, self._tiers[level])
+            slopes[rest], slopes[held] = found.gradient, found.slope
+            value, gradient = value + weight * found.value, gradient + weight * slopes
+            curvature += weight * found.curvature
+            stein += weight * node[:, None] * slopes
+
+        # By Stein's identity `stein` is `moves` times the Hessian, which gives the scales' rows of that.
+        pulled = pattern.times(curvature, others)
+        cross, white = stein[:, rest] - pulled, stein @ moves.T
+        own = 0.5 * (white + white.T) - pulled @ others.T - cross @ others.T - others @ cross.T
+        rows = np.empty(moves.shape)
+        rows[:, rest], rows[:, held] = inverse.T @ cross, inverse.T @ own @ inverse
+        return value, torch.from_numpy(gradient), self._joined(curvature, rows)
+
+
+def _is_dense(gaussian: Gaussian) -> bool:
+    return isinstance(gaussian.precision, DensePrecision)

@@ -1,0 +1,202 @@
+"""Read a program's factors: the paper's V = Σ Vₖ over xₖ = Pₖx, with Pₖ any linear map."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from .._core.program.building import Builder, Value
+from .._core.program.form import Input, Map, Program, Read, needed
+from .._core.program.gradient import differentiated
+from .._core.program.rewriting import Rewriter, expanded
+from .design import Atoms, Design
+from .families import CPU, DOUBLE, BlackBox, Family, Rows, Squares
+from .linear import Array, Coefficients, Forms, constant, distinct
+from .model import Factors
+from .scales import Degree, Degrees, NotFactorableError, find_scales
+from .terms import Expression, Splitter, Term
+
+# Terms with fewer rows, as from a loop, are joined to others of their kind.
+FEW_ROWS = 32
+# A sum of squares with more distinct coefficients than this is integrated row by row.
+MAX_SQUARE_KINDS = 16
+MAX_BLACK_BOX, MAX_BLACK_BOXES = 2000, 8
+
+
+def read_factors(program: Program) -> Factors:
+    if "violations" in program.outputs:
+        raise NotFactorableError("it branches on the unknowns")
+    program = expanded(program, smooth=True)
+    with np.errstate(all="ignore"):
+        return _Reader(program, find_scales(program)).factors()
+
+
+class _Reader:
+    def __init__(self, program: Program, held: Array) -> None:
+        self.program, self.held, self.builder = program, held, Builder(CPU)
+        self.degrees, self.coefficients = Degrees(program, held), Coefficients(self.builder)
+        self.forms, splitter = (
+            Forms(program, self.degrees, self.coefficients),
+            Splitter(self.degrees, self.coefficients),
+        )
+        self.simple: list[Term] = []
+        self.squares: list[Term] = []
+        self.opaque: list[Term] = []
+        expressions: dict[Any, Expression] = {}
+        for term in splitter.terms(program.outputs["value"]):
+            if self.degrees[term.node] != Degree.NONLINEAR:
+                self.simple.append(term)
+            elif self._is_square(term):
+                self.squares.append(term.through(term.node.reads[0]))
+            elif (found := splitter.expressions(term)) is None:
+                self.opaque.append(term)
+            else:
+                for each in found:
+                    if expressions.setdefault((each.count, frozenset(each.predictor_keys)), each) is not each:
+                        expressions[each.count, frozenset(each.predictor_keys)].absorb(each)
+        self.expressions = list(expressions.values())
+
+    def _is_square(self, term: Term) -> bool:
+        node = term.node
+        if not isinstance(node, Map) or not (
+            node.name == "square" or (node.name == "mul" and len(set(node.reads)) == 1)
+        ):
+            return False
+        return self.degrees[node.reads[0]] == Degree.LINEAR and len(distinct(term.labels)[0]) <= MAX_SQUARE_KINDS
+
+    def factors(self) -> Factors:
+        forms = self.forms
+        linear = [term for term in (*self.simple, *self.squares) if self.degrees[term.node] == Degree.LINEAR]
+        forms.make([*(term.node for term in linear), *(node for e in self.expressions for node, _ in e.predictors)])
+        total = [self._summed(term) for term in self.simple]
+        squares = self._joined_squares()
+        for expression in self.expressions:
+            expression.predictors = [forms.at(*predictor) for predictor in expression.predictors]
+        expressions = self._joined_expressions()
+        boxes = self._black_boxes()
+        if max((len(own) for _, own in boxes), default=0) > 0.5 * (~self.held).sum():
+            raise NotFactorableError("one of its terms is no function of a few predictors, and joins most unknowns")
+
+        # Only the atoms and the coefficients that are used are kept, and equal atoms become one.
+        matrices = [*total, *(each[0] for each in squares), *(m for each in expressions for m in each.predictors)]
+        used = np.zeros(len(forms.labels), bool)
+        for atoms in (*(matrix.indices for matrix in matrices), *(box[1] for box in boxes)):
+            used[atoms] = True
+        scales = self.coefficients.of(Read(self.program.input))[self.held]
+        others = [*(column for each in expressions for column in each.labels), [each[2] for each in squares], scales]
+        labels = np.unique(np.concatenate([[0], forms.labels[used], *others]).astype(np.int64))
+        keys, numbers = distinct((np.searchsorted(labels, forms.labels) * (forms.one + 1) + forms.unknowns)[used])
+        renumbered = np.zeros(len(used), np.int32)
+        renumbered[used] = numbers
+        among_rest = np.r_[(~self.held).cumsum() - 1, (~self.held).sum()]
+        atoms = Atoms(keys // (forms.one + 1), among_rest[keys % (forms.one + 1)], int(among_rest[-1]))
+
+        def design(matrix: sp.csr_array, alone: bool = True) -> Design:
+            shape = matrix.shape[0], len(keys)
+            return Design(sp.csr_array((matrix.data, renumbered[matrix.indices], matrix.indptr), shape), atoms, alone)
+
+        families: list[Family] = [
+            Squares(design(matrix), weights, int(np.searchsorted(labels, label))) for matrix, weights, label in squares
+        ]
+        for each in expressions:
+            each.labels = [np.searchsorted(labels, column) for column in each.labels]
+            families.append(Rows(each, [design(matrix, len(each.predictors) == 1) for matrix in each.predictors]))
+        families += [BlackBox(program, renumbered[own], np.searchsorted(labels, scales)) for program, own in boxes]
+        slopes = sum((np.bincount(renumbered[row.indices], row.data, len(keys)) for row in total), np.zeros(len(keys)))
+        return Factors(self.held, atoms, slopes, families, self._coefficient_program(labels))
+
+    def _summed(self, term: Term) -> sp.csr_array:
+        """A term that is not nonlinear, as one row."""
+        forms, degree, count = self.forms, self.degrees[term.node], len(term.places)
+        weights = np.broadcast_to(term.weights, count)
+        if degree == Degree.LINEAR:
+            matrix = forms.with_labels(forms.at(term.node, term.places), term.labels)
+            return sp.csr_array((weights @ matrix)[None])
+        if degree == Degree.CONSTANT:
+            weights, labels = weights * constant(Read(term.node))[term.places], term.labels
+        else:
+            labels = self.coefficients.times(term.labels, self.coefficients.of(Read(term.node), term.places))
+        kinds, inverse = distinct(labels)
+        sums = np.bincount(inverse, weights) if len(labels) > 1 else weights.sum(keepdims=True)
+        atoms = forms.atoms(kinds, np.full(len(kinds), forms.one))
+        return sp.csr_array((sums, atoms, [0, len(atoms)]), (1, len(forms.labels)))
+
+    def _stacked(self, matrices: list[sp.csr_array]) -> sp.csr_array:
+        return matrices[0] if len(matrices) == 1 else sp.vstack(list(map(self.forms.widened, matrices)), "csr")
+
+    def _joined_squares(self) -> list[tuple[sp.csr_array, Array, int]]:
+        groups: dict[Any, list[tuple[sp.csr_array, Array]]] = defaultdict(list)
+        for number, whole in enumerate(self.squares):
+            for label in distinct(whole.labels)[0]:
+                term = whole if len(whole.labels) == 1 else whole.rows(whole.labels == label)
+                matrix = self.forms.at(term.node, term.places)
+                is_small = matrix.shape[0] < FEW_ROWS and matrix.nnz < FEW_ROWS**2 // 8
+                groups[label, None if is_small else number].append(
+                    (matrix, np.broadcast_to(term.weights, len(term.places)))
+                )
+        return [
+            (self._stacked([each[0] for each in parts]), np.concatenate([each[1] for each in parts]), label)
+            for (label, _), parts in groups.items()
+        ]
+
+    def _joined_expressions(self) -> list[Expression]:
+        groups: dict[Any, list[Expression]] = defaultdict(list)
+        for number, each in enumerate(self.expressions):
+            groups[tuple(each.steps), None if each.count < FEW_ROWS else number].append(each)
+        joined = []
+        for first, *others in groups.values():
+            if others:
+                parts = [first, *others]
+                first.predictors = [
+                    self._stacked(list(column)) for column in zip(*(p.predictors for p in parts), strict=True)
+                ]
+                for kind in ("data", "labels"):
+                    columns = zip(
+                        *([np.broadcast_to(c, p.count) for c in getattr(p, kind)] for p in parts), strict=True
+                    )
+                    setattr(first, kind, [np.concatenate(column) for column in columns])
+                first.count = sum(part.count for part in parts)
+            joined.append(first)
+        return joined
+
+    def _black_boxes(self) -> list[tuple[Program, Array]]:
+        """Each one's program, and the unknowns that it touches."""
+        builder, source, values = self.builder, self.program.input, []
+        for term in self.opaque:
+            weights = builder.constant(torch.from_numpy(term.weights.copy())) * self.coefficients.labelled(
+                term.labels, DOUBLE
+            )
+            values.append((builder.of(Read(term.node))[term.places] * weights).sum())
+        boxes = []
+        for value in [reduce(Value.__add__, values)] if len(values) > MAX_BLACK_BOXES else values:
+            touched = np.zeros(source.size, bool)
+            for read in (read for node in needed([value.node]) for read in node.reads if read.node is source):
+                touched[slice(None) if read.index is None else read.index.table] = True
+            own = np.flatnonzero(touched & ~self.held)
+            if len(own) > MAX_BLACK_BOX:
+                raise NotFactorableError(
+                    f"one of its terms is no function of a few predictors, and joins {len(own):,} unknowns"
+                )
+            new, (value,) = self._over(np.r_[own, np.flatnonzero(self.held)], 0, [value])
+            boxes.append((differentiated(Program(new, {"value": value.read()}, CPU)), own))
+        return boxes
+
+    def _over(self, unknowns: Array, more: int, values: list[Value]) -> tuple[Input, list[Value]]:
+        """The same values, from an input of only these unknowns and then `more` numbers."""
+        new, places = Input(len(unknowns) + more, DOUBLE), np.zeros(self.program.input.size, np.int64)
+        places[unknowns] = np.arange(len(unknowns))
+        given: dict[Any, Value] = {self.program.input: Value(self.builder, new, places.shape, places)}
+        return new, Rewriter(self.builder, given).values(value.whole() for value in values)
+
+    def _coefficient_program(self, labels: Array) -> Program:
+        """From the scales and a cotangent, the "coefficients" and the cotangent's "gradient"."""
+        scales = np.flatnonzero(self.held)
+        new, (coefficients,) = self._over(scales, len(labels), [self.coefficients.labelled(labels, DOUBLE)])
+        cotangent = Value(self.builder, new, (new.size,))[len(scales) :].map("detach")
+        outputs = {"value": (coefficients * cotangent).sum().read(), "coefficients": coefficients.whole()}
+        return differentiated(Program(new, outputs, CPU))

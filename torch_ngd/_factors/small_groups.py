@@ -1,0 +1,154 @@
+"""Integrate each small group's effect by quadrature, where a Gaussian for it would bias the scales.
+
+The effects are unknowns that meet in no factor. Each gets a free distribution, given the other unknowns. Its rows then
+hand in their slopes under that, and as their curvature the regression of the slope on the effect. So the Gaussian comes
+to match each effect's mean and variance, and the other unknowns see the information that is truly left for them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.integration.cubature import gauss_hermite
+from .._sparse_algebra import ldl
+from .._sparse_algebra.precision import SparsePrecision
+from .families import AT_MEAN, NOISE, BlackBox, Rows, Tally
+from .linear import Array
+from .model import Expectation, Factors
+
+NODES = (7, 12, 21, 36, 64)
+# An effect with more rows than this is Gaussian enough.
+MAX_ROWS = 200
+
+
+@dataclass(frozen=True)
+class _Members:
+    """A family's rows that have an effect."""
+
+    family: Rows
+    rows: Array
+    effects: Array
+    loadings: sp.csr_array
+    """Times the atoms' coefficients, it gives each row's slope in its effect."""
+
+
+class SmallGroups:
+    def __init__(self, factors: Factors) -> None:
+        self.level = 0
+        self.factors, size, unknowns = factors, len(factors.rest), factors.atoms.unknowns
+        simple = [f for f in factors.others if isinstance(f, Rows) and len(f.designs) == 1]
+        counts, barred = np.zeros(size), factors.pattern.directions.any(0) if len(factors.pattern.directions) else False
+        for family in factors.others:
+            for design in getattr(family, "designs", ()):
+                counts += np.bincount(unknowns[design.sparse.indices], minlength=size)
+        barred = barred | self._barred(simple)
+        candidates = np.flatnonzero((counts > 0) & (counts <= MAX_ROWS) & ~barred)
+        graph = factors.pattern.graph()
+        order = candidates[np.argsort(counts[candidates], kind="stable")]
+        self.flags = ldl.independent_set(graph.indptr.astype(np.int64), graph.indices.astype(np.int64), order)
+        self.effects = np.flatnonzero(self.flags)
+        self.members = [each for each in map(self._members, simple) if len(each.rows)]
+
+    def _barred(self, simple: list[Rows]) -> Array:
+        """Unknowns that are in a dense block, or in a factor of several predictors."""
+        atoms = [np.empty(0, np.int64)]
+        for family in self.factors.others:
+            if isinstance(family, BlackBox):
+                atoms.append(family.atoms)
+            for design in getattr(family, "designs", ()):
+                atoms += [design.columns] if family in simple else [design.columns, design.sparse.indices]
+        return np.bincount(self.factors.atoms.unknowns[np.concatenate(atoms)], minlength=len(self.factors.rest)) > 0
+
+    def _members(self, family: Rows) -> _Members:
+        matrix, unknowns = family.designs[0].sparse.copy(), self.factors.atoms.unknowns
+        matrix.data[~self.flags[unknowns[matrix.indices]]] = 0
+        matrix.eliminate_zeros()
+        rows = np.flatnonzero(np.diff(matrix.indptr))
+        effects = (self.flags.cumsum() - 1)[unknowns[matrix.indices[matrix.indptr[rows]]]]
+        return _Members(family, rows, effects, matrix[rows])
+
+    def _profile(
+        self, tally: Tally, sds: Array, scores: Array, tier: int
+    ) -> tuple[Array, list[tuple[Array, Array, Array]]]:
+        """Each effect's expected potential at these scores, less the Gaussian's own. Also what each row gave.
+
+        The tally must hold only the squares so far.
+        """
+        gradient, curvature, _ = self.factors.derivatives(tally)
+        slopes, bends = gradient[self.effects] * sds, self.factors.pattern.diagonal_of(curvature)[self.effects] * sds**2
+        excess = slopes[:, None] * scores + 0.5 * (bends[:, None] - 1) * scores**2
+        each, parts, count = tally.coefficients[self.factors.atoms.labels], [], len(scores)
+        for members in self.members:
+            (means,), (variances,) = members.family.marginals(tally)
+            reach = (members.loadings @ each) * sds[members.effects]
+            points = means[members.rows, None] + reach[:, None] * scores
+            left = np.maximum(variances[members.rows] - reach**2, 0)
+            found = members.family.integrate(
+                tally, [points.ravel(), left.repeat(count)], tier, members.rows.repeat(count)
+            )
+            found = found.reshape(len(found), -1, count)
+            _add_by_group(members.effects, found[0], excess)
+            parts.append((found, reach, np.stack([means, variances])))
+        return excess, parts
+
+    def expect(self, scales: Array, loc: Array, precision: SparsePrecision, tier: int) -> Expectation:
+        return self._expect(scales, loc, precision.conditional_sd.numpy()[self.effects], precision.covariances, tier)[0]
+
+    def _expect(
+        self, scales: Array, loc: Array, sds: Array, covariances: Array, tier: int
+    ) -> tuple[Expectation, Array]:
+        """Also how far the free distributions' means are from `loc`."""
+        rule, moves = gauss_hermite(1, NODES[self.level]), np.zeros(len(loc))
+        nodes, prior = rule.points.numpy()[:, 0], rule.weights.numpy()
+
+        def add(tally: Tally) -> None:
+            excess, parts = self._profile(tally, sds, nodes, AT_MEAN if tier == AT_MEAN else NOISE)
+            least = excess.min(1, keepdims=True)
+            weights = prior * np.exp(least - excess)
+            totals = weights.sum(1)
+            # What the free distributions gain over the Gaussian ones.
+            tally.value -= float((np.log(totals) - least[:, 0] + excess @ prior).sum())
+            weights /= totals[:, None]
+            shifts = weights @ nodes
+            moves[self.effects] = shifts * sds
+            # A distribution that the nodes hardly resolve still narrows the Gaussian only by steps.
+            spreads = np.maximum(weights @ nodes**2 - shifts**2, 0.05)
+            regression = weights * (nodes - shifts[:, None]) / spreads[:, None]
+            for members, (found, reach, moments) in zip(self.members, parts, strict=True):
+                family, effects = members.family, members.effects
+                whole = np.empty((len(found), family.count))
+                if len(members.rows) < family.count:
+                    others = np.setdiff1d(np.arange(family.count), members.rows, True)
+                    whole[:, others] = family.integrate(tally, list(moments[:, others]), tier, others)
+                own = np.einsum("kij,ij->ki", found, weights[effects])
+                change = np.einsum("ij,ij->i", found[1], regression[effects])
+                own[0], own[1] = found[0] @ prior, own[1] - change * shifts[effects]
+                own[2] = np.where(np.abs(reach) > 1e-8, 0.5 * change / reach, own[2])
+                whole[:, members.rows] = own
+                family.hand_in(tally, whole, 0)
+            for other in self.factors.others:
+                if not any(other is members.family for members in self.members):
+                    other.add(tally, tier)
+
+        return self.factors.expect(scales, loc, covariances, tier, add), moves
+
+    def collapsed(self, scales: Array, loc: Array, precision: SparsePrecision, point: Array) -> tuple[float, Array]:
+        """φ and ∇φ at a point, with the effects integrated out and then put back as the Gaussian has them."""
+        pattern, sds = self.factors.pattern, precision.conditional_sd.numpy()[self.effects]
+        own, covariances = np.zeros(len(loc)), np.zeros(len(pattern))
+        own[self.effects] = pattern.times(precision.values, (point - loc)[None])[0, self.effects] * sds**2
+        covariances[pattern.diagonal[self.effects]] = sds**2
+        found, moves = self._expect(scales, point - own, sds, covariances, AT_MEAN)
+        gradient = np.where(self.flags, 0, found.gradient + pattern.times(found.curvature, moves[None])[0])
+        squares = float(((own[self.effects] / sds) ** 2).sum())
+        return found.value + 0.5 * squares, gradient + pattern.times(precision.values, own[None])[0]
+
+
+@ldl.compiled
+def _add_by_group(groups: Array, values: Array, into: Array) -> None:
+    for row in range(len(groups)):
+        for column in range(values.shape[1]):
+            into[groups[row], column] += values[row, column]
