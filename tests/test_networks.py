@@ -242,12 +242,13 @@ def test_bad_closures_get_a_clear_error_and_change_nothing():
     assert optimizer._clock == before[2]
 
 
-def test_running_batch_statistics_are_refused_by_name():
+def test_a_failed_step_leaves_the_running_statistics():
     (x, y), net = regression(20), nn.Sequential(nn.Linear(4, 1), nn.BatchNorm1d(1))
-    with pytest.raises(ValueError, match="'1', a BatchNorm1d"):
-        train(KroneckerNGD(net, 20), net, x, y, 1)
-    assert not net[1].num_batches_tracked
-    train(KroneckerNGD(net.eval(), 20), net, x, y, 1)
+    train(optimizer := KroneckerNGD(net, 20), net, x, y, 1)
+    before = copy.deepcopy(net.state_dict())
+    with pytest.raises(NonFiniteError):
+        optimizer.step(lambda: (gaussian(net(x * math.nan)), y))
+    torch.testing.assert_close(net.state_dict(), before)
 
 
 @pytest.mark.parametrize("wrapping", ["autocast", "checkpoint"])

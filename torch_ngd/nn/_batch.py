@@ -41,7 +41,7 @@ class Batch:
             if not (isinstance(returned, tuple | list) and len(returned) == 2 and hasattr(returned[0], "log_prob")):
                 raise TypeError(_NOT_A_PAIR)
             prediction, targets = returned
-            rows = _checked_rows(prediction, targets)
+            rows = checked_rows(prediction, targets)
             loss = -prediction.log_prob(targets).sum()
         if not bool(loss.isfinite()):
             raise NonFiniteError(
@@ -54,20 +54,7 @@ class Batch:
 
     def uses(self) -> tuple[Counter[int], list[Tensor]]:
         """How often the graph reads each leaf, by id, and the leaves."""
-        pending: list[Any] = [self.loss.grad_fn]
-        seen, uses, leaves = set(pending), Counter[int](), {}
-        while pending:
-            node = pending.pop()
-            if "CheckpointFunction" in node.name():
-                raise ValueError(REENTRANT)
-            for parent, _ in node.next_functions:
-                if hasattr(parent, "variable"):
-                    uses[id(parent.variable)] += 1
-                    leaves[id(parent.variable)] = parent.variable
-                elif parent is not None and parent not in seen:
-                    seen.add(parent)
-                    pending.append(parent)
-        return uses, list(leaves.values())
+        return leaves_of([self.loss])
 
     def fisher(self, blocks: Sequence[Block]) -> list[list[Tensor]]:
         """Each block's moments, from one more backward pass with targets drawn from the prediction itself."""
@@ -99,6 +86,23 @@ class Batch:
         return [block.matrix([next(slopes) for _ in block.params]) for block in blocks], list(slopes)
 
 
+def leaves_of(tensors: Sequence[Tensor]) -> tuple[Counter[int], list[Tensor]]:
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor.grad_fn is not None]
+    seen, uses, leaves = set(pending), Counter[int](), {}
+    while pending:
+        node = pending.pop()
+        if "CheckpointFunction" in node.name():
+            raise ValueError(REENTRANT)
+        for parent, _ in node.next_functions:
+            if hasattr(parent, "variable"):
+                uses[id(parent.variable)] += 1
+                leaves[id(parent.variable)] = parent.variable
+            elif parent is not None and parent not in seen:
+                seen.add(parent)
+                pending.append(parent)
+    return uses, list(leaves.values())
+
+
 REENTRANT = "Reentrant activation checkpointing hides layers from the Fisher matrix. Pass use_reentrant=False."
 
 
@@ -111,7 +115,7 @@ def _gradients(output: Tensor, inputs: list[Tensor], keep: bool) -> Sequence[Ten
         raise
 
 
-def _checked_rows(prediction: Distribution, targets: Any) -> int:
+def checked_rows(prediction: Distribution, targets: Any) -> int:
     """The examples in the batch, which are its first dimension."""
     if not isinstance(targets, Tensor):
         raise TypeError(f"The targets must be a tensor, not {type(targets).__name__}.")
@@ -128,13 +132,3 @@ def _checked_rows(prediction: Distribution, targets: Any) -> int:
     if checked and not bool(support.check(targets).all()):  # type: ignore[union-attr]
         raise ValueError(f"A target is outside the support of its distribution, {support}. Fix it, or the likelihood.")
     return len(targets) if targets.dim() else 1
-
-
-def check_layers(net: nn.Module) -> None:
-    for name, module in net.named_modules():
-        if module.training and getattr(module, "track_running_stats", False):
-            raise ValueError(
-                f"The layer {name!r}, a {type(module).__name__}, keeps running statistics for batch normalisation, "
-                "which would not match any one draw of the weights. Use GroupNorm or LayerNorm, pass "
-                "track_running_stats=False, or freeze the statistics with .eval() on that layer."
-            )

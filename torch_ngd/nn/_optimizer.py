@@ -21,8 +21,9 @@ from .._core.options import check_count, check_positive
 from .._core.seeding import derive, generator, resolve_seed, seeded
 from .._core.storage.optimizers import SavedOptimizer
 from . import _posterior
-from ._batch import Batch, Closure, check_layers
+from ._batch import Batch, Closure
 from ._blocks import Block, Curvature
+from ._modes import statistics_kept_on_failure
 
 RATE = 0.1
 # Without a rate or a scheduler from the user, the rate falls as 1/t after this many steps.
@@ -70,6 +71,10 @@ class KroneckerNGD(SavedOptimizer):
     """
 
     _kind = "network optimizer"
+    _temperature = 1.0
+    """`fit` may raise the posterior to the inverse of this power, which scales the covariance by it."""
+    _feeds_others = True
+    """Whether leaves that it does not own get their gradients. Under `fit` those are data."""
 
     def __init__(
         self,
@@ -124,12 +129,13 @@ class KroneckerNGD(SavedOptimizer):
         measures = eager or random.Random(derive(self._seed, clock.steps)).random() < max(
             1 / MEASURE_EVERY, MEASURED_ROWS / clock.usual_rows
         )
-        with ranks.together():
-            blocks, means, sums, slopes = self._run(closure, measures, ranks)
-        with _posterior.exact(blocks):
-            _add_over_ranks(ranks, [sums.totals, *sums.gradients, *(part for each in sums.moments for part in each)])
-            loss, rows = sums.totals.tolist()
-            self._update(blocks, means, sums, loss / rows, rows, eager)
+        with statistics_kept_on_failure(self._net):
+            with ranks.together():
+                blocks, means, sums, slopes = self._run(closure, measures, ranks)
+            with _posterior.exact(blocks):
+                add_over_ranks(ranks, [sums.totals, *sums.gradients, *(part for each in sums.moments for part in each)])
+                loss, rows = sums.totals.tolist()
+                self._update(blocks, means, sums, loss / rows, rows, eager)
         for other, slope in zip(self._others, slopes, strict=True):
             if slope is not None:
                 other.grad = slope / rows if other.grad is None else other.grad + slope / rows
@@ -153,7 +159,8 @@ class KroneckerNGD(SavedOptimizer):
         for block in self._current():
             scale = scales[block.group]
             ratios = block.variances(block.curvature, self._size, scale) / scale**2
-            total += float((ratios - 1 - ratios.log()).sum() + block.matrix(block.params).square().sum() / scale**2)
+            spread = self._temperature * (ratios - 1 - ratios.log()).sum()
+            total += float(spread + block.matrix(block.params).square().sum() / scale**2)
         return 0.5 * total
 
     def _params(self) -> list[Tensor]:
@@ -193,11 +200,9 @@ class KroneckerNGD(SavedOptimizer):
         blocks, steps = self._current(), self._clock.steps
         means, layers = [block.matrix(block.params) for block in blocks], [b.module for b in blocks if b.module]
         # Successive steps mirror one draw, which cancels its noise wherever the loss is quadratic.
-        noise = min(1.0, steps / WARM_STEPS) * (-1) ** steps
+        noise = min(1.0, steps / WARM_STEPS) * (-1) ** steps * math.sqrt(self._temperature)
         rank = ranks.rank
         with _posterior.shifted(blocks, means, self._pair(blocks), noise), seeded(derive(self._seed, steps, rank)):
-            if measures:
-                check_layers(self._net)
             batch, parts = Batch.run(closure, layers if measures else []), blocks
             if measures and (self._clock.must_measure or steps < EAGER_STEPS):
                 parts = self._surveyed(batch, blocks)
@@ -224,7 +229,7 @@ class KroneckerNGD(SavedOptimizer):
 
     def _find_others(self, batch: Batch) -> Counter[int]:
         (uses, leaves), own = batch.uses(), set(map(id, self._params()))
-        self._others, self._surveyed_yet = [leaf for leaf in leaves if id(leaf) not in own], True
+        self._others, self._surveyed_yet = [leaf for leaf in leaves if id(leaf) not in own and self._feeds_others], True
         return uses
 
     def _surveyed(self, batch: Batch, blocks: list[Block]) -> list[Block]:
@@ -340,7 +345,7 @@ class _Sums:
     moments: list[list[Tensor]]
 
 
-def _add_over_ranks(ranks: Ranks, tensors: list[Tensor]) -> None:
+def add_over_ranks(ranks: Ranks, tensors: list[Tensor]) -> None:
     if ranks.size > 1:
         total = ranks.sum(torch.cat([tensor.reshape(-1) for tensor in tensors]))
         for tensor, part in zip(tensors, total.split([tensor.numel() for tensor in tensors]), strict=True):

@@ -77,11 +77,11 @@ def exact(blocks: Sequence[Block]) -> torch.autocast:
 
 @contextmanager
 def sampled(
-    blocks: Sequence[Block], size: int, scales: Sequence[float], source: torch.Generator | None = None
+    blocks: Sequence[Block], size: int, scales: Sequence[float], source: torch.Generator | None = None, by: float = 1.0
 ) -> Iterator[None]:
     with exact(blocks):
         offsets = [block.offset(size, scales[block.group], source) for block in blocks]
-    with shifted(blocks, [block.matrix(block.params) for block in blocks], offsets):
+    with shifted(blocks, [block.matrix(block.params) for block in blocks], offsets, by):
         yield
 
 

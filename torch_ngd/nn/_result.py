@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,27 +15,32 @@ from torch.distributions import Distribution
 from .._core import storage
 from .._core.integration.batching import gathered
 from .._core.options import check_count
-from .._core.seeding import seeded_or_global
+from .._core.seeding import generator, seeded_or_global
+from .._core.switches import unvalidated
 from . import _posterior
+from ._batch import checked_rows
 from ._blocks import Block
+from ._data import on_device, output_of
+from ._modes import measure_statistics, modes, unmerged
 from ._optimizer import KroneckerNGD
 
 Likelihood = Callable[[Any], Distribution]
-
-
-def predicted(net: nn.Module, likelihood: Likelihood, x: Any) -> Distribution:
-    if isinstance(x, Mapping):
-        return likelihood(net(**x))
-    return likelihood(net(*x) if isinstance(x, tuple | list) else net(x))
+# What results of earlier releases lack.
+_UNTUNED = {"temperature": 1.0, "linearised": False, "statistics": {}}
+# With running statistics, this many draws of the weights are kept, each with its own.
+KEPT_DRAWS = 100
 
 
 class NetworkResult:
-    """A network's posterior. It keeps its own copy of the mean, so further training of the network leaves it alone."""
+    """A network's posterior. It keeps its own copy of the mean, so further training of the network leaves it alone.
+
+    `fit` and `torch_ngd.load` make it. Its constructor is not public.
+    """
 
     _kind = "network"
 
     def __init__(self, packed: dict[str, Any]) -> None:
-        self._packed = packed
+        self._packed = {**_UNTUNED, **packed}
         self._net: nn.Module | None = None
         self._likelihood: Likelihood | None = None
         self._params: list[Tensor] = []
@@ -58,6 +63,7 @@ class NetworkResult:
             "steps": optimizer._clock.steps,
             "losses": losses,
             "problem": problem,
+            "temperature": optimizer._temperature,
         }
         return cls(packed)
 
@@ -81,8 +87,18 @@ class NetworkResult:
 
     @property
     def prior_scale(self) -> float:
-        """The given one or, with `learn_prior`, the learned one."""
+        """The given one, or the one that `learn_prior` or `keep_mean` chose."""
         return self._packed["prior_scales"][0]
+
+    @property
+    def temperature(self) -> float:
+        """The posterior is raised to the inverse of this power. It is 1 unless `validation` chose another."""
+        return self._packed["temperature"]
+
+    @property
+    def linearised(self) -> bool:
+        """Whether `predict` and `log_prob` use the network's linearisation around the mean."""
+        return self._packed["linearised"]
 
     @property
     def means(self) -> dict[str, Tensor]:
@@ -92,7 +108,7 @@ class NetworkResult:
     @property
     def sds(self) -> dict[str, Tensor]:
         """The marginal sds of the parameters that were fitted."""
-        return copy.deepcopy(self._packed["sds"])
+        return {name: sd * math.sqrt(self.temperature) for name, sd in self._packed["sds"].items()}
 
     def attach(
         self, net: nn.Module, likelihood: Likelihood | None = None, params: Sequence[Tensor] | None = None
@@ -112,15 +128,17 @@ class NetworkResult:
                 )
             blocks = _posterior.unpack(self._packed["blocks"], net, members)
             pairs = [(buffers[name], value) for name, value in self._packed["buffers"].items()]
-        for tensor, value in [*zip(members, means.values(), strict=True), *pairs]:
-            tensor.data.copy_(value)
+        with unmerged(net):
+            for tensor, value in [*zip(members, means.values(), strict=True), *pairs]:
+                tensor.data.copy_(value)
         self._net, self._likelihood, self._params, self._blocks = net, likelihood, members, blocks
         return self
 
     @contextmanager
     def sampled_params(self) -> Iterator[None]:
         """Set the network's parameters to one posterior draw inside the block, and put them back after it."""
-        with self._at_mean(), self._drawn():
+        training = {module for module in self._network().modules() if module.training}
+        with self._at_mean() as net, self._drawn(self._numbers(1)[0]), modes(net, training.__contains__):
             yield
 
     @torch.no_grad()
@@ -129,24 +147,43 @@ class NetworkResult:
     ) -> dict[str, Tensor]:
         """For `count` draws of the weights, the draw index first: the network's "output", and targets "y".
 
-        `args` is the network's input, or a tuple of them. "y" is left out if the result has no likelihood.
+        `args` is the network's input, as a loader would yield it. "y" is left out if the result has no likelihood.
         """
-        args = args if isinstance(args, tuple) else (args,)
+        args, kwargs = on_device((args, kwargs or {}), self._device)
+        if isinstance(args, Mapping):
+            args, kwargs = (), {**args, **kwargs}
 
-        def once(net: nn.Module) -> dict[str, Tensor]:
-            output = net(*args, **(kwargs or {}))
+        def report(output: Any) -> dict[str, Tensor]:
             found = {"output": output} if isinstance(output, Tensor) else {}
             return found if self._likelihood is None else {**found, "y": self._likelihood(output).sample()}
 
-        return self._over_draws(once, count, seed)
+        args = args if isinstance(args, tuple | list) else (args,)
+        return self._over_draws(lambda net: net(*args, **kwargs), report, count, seed)
 
     @torch.no_grad()
     def log_prob(self, x: Any, y: Tensor, count: int = 100, seed: int | None = None) -> Tensor:
         """The log predictive density of each example, with the weights averaged out."""
+        return self._log_probs([on_device((x, y), self._device)], count, seed).logsumexp(0) - math.log(count)
+
+    @torch.no_grad()
+    def _log_probs(self, batches: Sequence[Any], count: int, seed: int | None) -> Tensor:
+        """By draw and row."""
         if (likelihood := self._likelihood) is None:
             raise ValueError("This needs the likelihood. Call result.attach(net, likelihood).")
-        found = self._over_draws(lambda net: {"": predicted(net, likelihood, x).log_prob(y)}, count, seed)[""]
-        return found.reshape(count, len(y), -1).sum(2).logsumexp(0) - math.log(count)
+        unchecked = True
+
+        def report(outputs: list[Any]) -> dict[str, Tensor]:
+            nonlocal unchecked
+            parts = []
+            for output, (_, y) in zip(outputs, batches, strict=True):
+                with unvalidated():
+                    prediction = likelihood(output)
+                    rows = checked_rows(prediction, y) if unchecked else len(y) if y.dim() else 1
+                    parts.append(prediction.log_prob(y).reshape(rows, -1).sum(1))
+            unchecked = False
+            return {"": torch.cat(parts)}
+
+        return self._over_draws(lambda net: [output_of(net, x) for x, _ in batches], report, count, seed)[""]
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result atomically. `torch_ngd.load` reads it back, and `attach` gives it a network."""
@@ -163,35 +200,95 @@ class NetworkResult:
         weights = sum(sd.numel() for sd in self._packed["sds"].values())
         return f"NetworkResult(weights={weights}, converged={self.converged}, steps={self.steps})"
 
-    def _drawn(self) -> Any:
-        return _posterior.sampled(self._blocks, self._packed["data_size"], self._packed["prior_scales"])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _packed={**_UNTUNED, **state["_packed"]})
+
+    def _network(self) -> nn.Module:
+        if self._net is None:
+            raise ValueError("A loaded result has no network. Call result.attach(net, likelihood).")
+        return self._net
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self._network().parameters(), self._params[0]).device
+
+    def _keep_statistics(self, layers: list[Any], inputs: Callable[[], Iterable[Any]], count: int = KEPT_DRAWS) -> None:
+        """A draw's activations have statistics of their own, which running averages over other draws would miss."""
+        self._packed["statistics"], found = {}, []
+        with self._at_mean() as net:
+            self._packed["buffers"].update(measure_statistics(net, layers, [x for _ in range(8) for x in inputs()]))
+            for number in range(count):
+                with self._drawn(number):
+                    found.append(measure_statistics(net, layers, inputs()))
+        self._packed["statistics"] = {name: torch.stack([each[name] for each in found]) for name in found[0]}
+
+    def _numbers(self, count: int) -> list[Any]:
+        """Which of the kept draws to take, if there are any."""
+        if not (kept := len(next(iter(self._packed["statistics"].values()), ()))):
+            return [None] * count
+        return torch.randperm(kept, device="cpu").repeat(math.ceil(count / kept))[:count].tolist()
+
+    @contextmanager
+    def _drawn(self, number: int | None, share: float = 1.0) -> Iterator[None]:
+        packed, source = self._packed, None if number is None else generator(number)
+        buffers = dict(self._network().named_buffers()) if packed["statistics"] else {}
+        for name, values in packed["statistics"].items():
+            buffers[name].copy_(values[number])
+        by = share * math.sqrt(self.temperature)
+        with _posterior.sampled(self._blocks, packed["data_size"], packed["prior_scales"], source, by):
+            yield
 
     @contextmanager
     def _at_mean(self) -> Iterator[nn.Module]:
-        if self._net is None:
-            raise ValueError("A loaded result has no network. Call result.attach(net, likelihood).")
-        before = [param.detach().clone() for param in self._params]
+        """With adapters unmerged. Afterwards the network is exactly as it was."""
+        net = self._network()
+        buffers = {name: buffer for name, buffer in net.named_buffers() if name in self._packed["buffers"]}
+        before = [(tensor, tensor.detach().clone()) for tensor in (*self._params, *buffers.values())]
         try:
-            for param, mean in zip(self._params, self._packed["means"].values(), strict=True):
-                param.data.copy_(mean)
-            yield self._net
+            with unmerged(net, deterministic=True):
+                for param, mean in zip(self._params, self._packed["means"].values(), strict=True):
+                    param.data.copy_(mean)
+                for name, buffer in buffers.items():
+                    if buffer.shape == self._packed["buffers"][name].shape:
+                        buffer.copy_(self._packed["buffers"][name])
+                yield net
         finally:
-            for param, value in zip(self._params, before, strict=True):
-                param.data.copy_(value)
+            for tensor, value in before:
+                tensor.data.copy_(value)
 
     def _over_draws(
-        self, once: Callable[[nn.Module], dict[str, Tensor]], count: int, seed: int | None
+        self, run: Callable[[nn.Module], Any], report: Callable[[Any], dict[str, Tensor]], count: int, seed: int | None
     ) -> dict[str, Tensor]:
         check_count("count", count)
+        self._network()
+        # The linearised network's slope is a difference over a small share of the draw.
+        share = torch.finfo(self._params[0].dtype).eps ** 0.4 if self.linearised else 1.0
 
-        def draw(net: nn.Module) -> dict[str, Tensor]:
-            with self._drawn():
-                return {name: value[None].clone() for name, value in once(net).items()}
+        def output(net: nn.Module) -> Any:
+            with modes(net, lambda module: False):
+                return run(net)
+
+        def draw(net: nn.Module, number: int | None, centre: Any) -> dict[str, Tensor]:
+            with self._drawn(number, share):
+                found = output(net) if centre is None else _extrapolated(centre, output(net), 1 / share)
+                return {name: value[None].clone() for name, value in report(found).items()}
 
         with self._at_mean() as net, seeded_or_global(seed):
-            modes = {module: module.training for module in net.modules()}
-            try:
-                return gathered((draw(net.eval()) for _ in range(count)), count)
-            finally:
-                for module, training in modes.items():
-                    module.training = training
+            centre = output(net) if self.linearised else None
+            return gathered((draw(net, number, centre) for number in self._numbers(count)), count)
+
+
+def _extrapolated(start: Any, end: Any, factor: float) -> Any:
+    if isinstance(end, Tensor):
+        return start.lerp(end, factor).where(start.isfinite(), start) if end.is_floating_point() else end
+    if isinstance(end, MutableMapping):
+        for key in end:
+            end[key] = _extrapolated(start[key], end[key], factor)
+    elif isinstance(end, tuple | list):
+        parts = [_extrapolated(*ends, factor) for ends in zip(start, end, strict=True)]
+        return type(end)(*parts) if hasattr(end, "_fields") else type(end)(parts)
+    elif end is not None:
+        raise TypeError(
+            f"A linearised network must return tensors, or tuples or dicts of them, not a {type(end).__name__}."
+        )
+    return end

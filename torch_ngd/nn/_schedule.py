@@ -19,6 +19,8 @@ DECAY_STEPS, DECAY_PASSES = 300, 10
 
 @dataclass
 class Schedule:
+    watched = "the ELBO"
+
     period: int
     """The steps in a pass over the data, or 0 until that is known."""
     max_steps: int
