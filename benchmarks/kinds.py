@@ -120,4 +120,20 @@ def censored_survival(b):
     return model
 
 
+def horseshoe(b):
+    """A regularised horseshoe (Piironen and Vehtari, 2017) on simulated data, with 100 rows and 200 predictors."""
+    source = np.random.default_rng(0)
+    x = source.normal(size=(100, 200))
+    x, y = b.arr(x), b.arr(x[:, :5] @ np.array([2, -1.5, 1, -0.7, 0.4]) + source.normal(size=100))
+
+    def model():
+        noise, slab = _scale(b, "noise"), 4 * b.ppl.sample("slab", b.dist.InverseGamma(2.0, 2.0))
+        local = b.ppl.sample("local", b.dist.HalfCauchy(1.0).expand([200]).to_event(1))
+        widths = 0.003 * noise * b.ppl.sample("global", b.dist.HalfCauchy(1.0)) * local
+        weights = _normal(b, "raw", 1.0, 200) * widths * b.xp.sqrt(slab / (slab + widths**2))
+        _observe(b, b.dist.Normal(x @ b.ppl.deterministic("weights", weights), noise), y)
+
+    return model
+
+
 MODELS = {each.__name__: each for each in (pupils_slopes, disease_map, births_gp, soup_ratings, censored_survival)}

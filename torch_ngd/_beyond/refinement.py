@@ -131,7 +131,7 @@ class Plan:
         return bool(factors.is_convex(loc[factors.held], loc[factors.rest]))
 
     def _beyond(self, base: Refinement, orders: Sequence[tuple[int, int]]) -> Answers:
-        """Nesting alone; then chains, which are the surest; and last, chains that jump between nodes."""
+        """Nesting alone; then chains; then chains that jump between nodes; and last, chains with all that is left."""
         methods, gaussian, name = self.methods, base.gaussian, self.target.potential.name
         # Chains take a funnel out by recentring, or else only the nodes do.
         nodes_first = bool(self.over) or len(gaussian.loc) > (
@@ -146,7 +146,7 @@ class Plan:
         has_fallback = bool(scales) and not nodes_first
         start = nesting.mixture.gaussian() if nesting and nesting.is_whole and not nodes_first else gaussian
         yield (sampled := methods.sampled(base, start, orders, is_last=not has_fallback))
-        if not has_fallback or self.budget.left < self.budget.gradients // 10:
+        if not has_fallback or self.budget.left <= self.budget.gradients // 10:
             return
         nesting = nesting or self._nested(base, conditional, True)
         if nesting is None or not nesting.is_whole:
@@ -154,7 +154,10 @@ class Plan:
             culprits = [place for place in scales if name(place) in sampled.diagnosis.parameters]
             nesting = self._nested(base, self._black_box(gaussian, culprits or scales[:2], Carried), True)
         if nesting is not None and nesting.is_whole:
-            yield methods.sampled_at_nodes(nesting, is_last=True)
+            yield methods.sampled_at_nodes(nesting, is_last=False)
+        if self.budget.left > self.budget.gradients // 10 and (seen := sampled.posterior) is not None:
+            wider = gaussian.precision.stretched(seen.sd / gaussian.precision.sd)
+            yield methods.sampled(base, Gaussian(seen.mean, wider), orders, is_last=True)
 
     def _conditional(self, gaussian: Gaussian) -> tuple[Any, list[int]]:
         """What fits the nodes, if anything can, and the scales."""

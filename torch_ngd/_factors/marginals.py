@@ -22,8 +22,8 @@ def marginal_rule(dim: int, tier: int, curvature: str = "gradient") -> Rule:
     Degree 3 is too low even to start with: it misses products of two variances, such as a heading's with a
     displacement's, and those add up along a trajectory.
     """
-    if dim <= 2 and tier < 2:
-        return cubature.gauss_hermite(dim, ((5, 13), (3, 6))[dim - 1][tier])
+    if dim <= 2 and tier < len(counts := ((5, 13, 41), (3, 6))[dim - 1]):
+        return cubature.gauss_hermite(dim, counts[tier])
     if tier == 0 and dim <= MAX_SIMPLEX_DIM:
         return cubature.simplex(dim)
     count = max(16 * min(dim, 8), 2 * cubature.fewest_points(dim, curvature)) * 4**tier

@@ -18,8 +18,8 @@ from .descent import descend, distances
 MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START = 64, 4, 40
 START_RANGE = 3.0
 MAX_REFITS = 4
-# A refit that comes within this many sds of a known mode is on its way there.
-RETURNED = 0.7
+# A refit in the basin of a known mode is on its way there, unless it is this many nats better.
+SAME_LOSS = 1.0
 # A mode whose density is lower by more nats than this is not followed up.
 DENSITY_MARGIN = 10.0
 # Two points share a basin unless φ rises by this much between them.
@@ -66,7 +66,8 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
         """Whether a refit has come back to a known mode, or has roughly settled far below them."""
         tick("scouting")
         found = state.gaussian
-        if any(float(mode.gaussian.shifts(found.loc, found.precision.sd).max()) < RETURNED for mode in known):
+        better = [mode.gaussian.loc for mode in known if mode.loss < state.loss + SAME_LOSS]
+        if any(not _has_barrier(target, found.loc, loc) for loc in better):
             return True
         return state.level > 0 and state.loss > min(mode.loss for mode in known) + 2 * DENSITY_MARGIN
 

@@ -23,15 +23,16 @@ from .potential import ModelPotential
 
 DRAWS = 256
 # A site is recentred if the sd of some element, given all else, varies by this share across the fit's draws.
-VARIES = 0.05
+VARIES = 0.01
 Information = dict[str, tuple[Tensor, Tensor]]
 
 
 def _prior(site: Message) -> tuple[Tensor, Tensor] | None:
+    """Of the unconstrained value, if that is normal."""
     fn = site["fn"]
     while isinstance(fn, torch.distributions.Independent):
         fn = fn.base_dist
-    return (fn.loc, fn.scale) if isinstance(fn, torch.distributions.Normal) else None
+    return (fn.loc, fn.scale) if isinstance(fn, torch.distributions.Normal | torch.distributions.LogNormal) else None
 
 
 def _conditional(prior: Any, likelihood: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -49,7 +50,9 @@ class _RecentredRun(Execution):
         if name in self.information and (prior := _prior(msg)) is not None:
             mean, sd = _conditional(prior, self.information[name])
             self.free[name] = mean + sd * self.free[name]
-            self.log_dets[name] = sd.log().sum()
+            value = super()._constrain(name, msg)
+            self.log_dets[name] = sd.log().sum() + (self.log_dets[name].sum() if name in self.log_dets else 0)
+            return value
         return super()._constrain(name, msg)
 
 
@@ -107,7 +110,7 @@ def _information(potential: ModelPotential, gaussian: Gaussian) -> Information:
     layout = potential.layout
     with potential.context():
         sites = potential.plain_run(gaussian.loc).sites
-    names = [name for name, site in layout.items() if site.is_real and _prior(sites[name]) is not None]
+    names = [name for name, site in layout.items() if site.elementwise and _prior(sites[name]) is not None]
     if not (names := [name for name in names if name not in potential.density.unused]):
         return {}
 
