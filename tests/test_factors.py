@@ -272,3 +272,8 @@ def test_what_has_no_structure_above_the_dense_limit_is_refused_with_the_cause()
         fit_model(model)
     with pytest.raises(ValueError, match=r"5,000.*sparse=True"):
         fit_model(model, sparse=False)
+
+
+def test_draws_that_would_not_fit_in_memory_are_refused_at_once():
+    with pytest.raises(ValueError, match=r"GB, above the limit.*fewer draws"):
+        fit_model(crossed()[0]).sample(10**10)

@@ -12,7 +12,10 @@ from .._report.result import Result
 
 
 class FitResult(Result):
-    """The result of `torch_ngd.fit`. Summaries call the vector of unknowns "x"."""
+    """The result of `torch_ngd.fit`. Summaries call the vector of unknowns "x".
+
+    Its constructor is not public.
+    """
 
     _kind = "potential"
 

@@ -55,7 +55,10 @@ Self = TypeVar("Self", bound="Result")
 
 
 class Result(ABC):
-    """A fitted posterior: one Gaussian or, after `refine`, whatever it takes."""
+    """A fitted posterior: one Gaussian or, after `refine`, whatever it takes.
+
+    Its constructor is not public.
+    """
 
     _kind: ClassVar[str]
     _other_remedy: ClassVar[str] = ""

@@ -19,7 +19,10 @@ from ._variables import Selection, Variables
 
 
 class GraphResult(Result):
-    """The result of `FactorGraph.fit`. Draws come by name, in shape (count, n, d)."""
+    """The result of `FactorGraph.fit`. Draws come by name, in shape (count, n, d).
+
+    Its constructor is not public.
+    """
 
     _kind = "graph"
     _reconnect = "Call graph.fit(warm_start=result), which takes a step or two."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -91,6 +93,8 @@ def gathered(chunks: Iterable[Any], count: int) -> Any:
     start = 0
     for chunk in chunks:
         parts = chunk if isinstance(chunk, dict) else {None: chunk}
+        if not outputs:
+            _check_memory(parts, count)
         for name, part in parts.items():
             if name not in outputs:
                 outputs[name] = part.new_empty((count, *part.shape[1:]))
@@ -98,3 +102,17 @@ def gathered(chunks: Iterable[Any], count: int) -> Any:
         start += len(next(iter(parts.values()), ()))
         del chunk, parts
     return outputs.get(None, outputs)
+
+
+def memory_limit() -> float:
+    """In bytes: four fifths of the machine's, where the system tells."""
+    return 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+
+
+def _check_memory(parts: dict[Any, Tensor], count: int) -> None:
+    size = count * sum(part.shape[1:].numel() * part.element_size() for part in parts.values() if part.is_cpu)
+    if size > 2**24 and size > memory_limit():
+        raise ValueError(
+            f"{count:,} draws would take {size / 1e9:.3g} GB, above the limit of {memory_limit() / 1e9:.3g} GB, four "
+            "fifths of the machine's memory. Ask for fewer draws, fewer sites or fewer rows."
+        )

@@ -50,7 +50,10 @@ def _sparse_objective(potential: ModelPotential, precision: Any) -> Objective:
 
 
 class PyroResult(Result):
-    """The result of `torch_ngd.pyro.fit`. Draws and summaries are of constrained values, by site."""
+    """The result of `torch_ngd.pyro.fit`. Draws and summaries are of constrained values, by site.
+
+    Its constructor is not public.
+    """
 
     _kind = "pyro"
     _reconnect = "Call result.attach(model, args), with any subsampling switched off."
