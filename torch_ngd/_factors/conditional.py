@@ -23,6 +23,7 @@ SETTLED = 0.01
 NEAR_MODE = 0.15
 # A finer rule, or free distributions for small groups, are used if they move something by this many sds.
 MATTERS = 0.03
+DIFFERENCE = 0.1
 _LIKE = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
@@ -199,6 +200,22 @@ class ConditionalFitter:
     @property
     def _choices(self) -> tuple[int, int]:
         return self.tier, -1 if self.groups is None else self.groups.level
+
+
+class SliverFitter(ConditionalFitter):
+    """Adds to the evidence the log width of the scales in one Gaussian, which makes it about that Gaussian's ELBO."""
+
+    def __init__(self, factors: Factors, log_width: Callable[[Fit], float]) -> None:
+        super().__init__(factors)
+        self.log_width = log_width
+
+    def near(self, scales: Array, other: Fit, sd: Array | None = None) -> Fit | None:
+        if (fit := super().near(scales, other, sd)) is None:
+            return None
+        around = [ConditionalFitter.near(self, scales + step, fit) for step in DIFFERENCE * np.eye(len(scales))]
+        own, *others = (math.nan if each is None else self.log_width(each) for each in (fit, *around))
+        slope = fit.slope + (np.array(others) - own) / DIFFERENCE
+        return replace(fit, evidence=fit.evidence + own, slope=slope) if np.isfinite(slope).all() else None
 
 
 def _solve(precision: SparsePrecision, vector: Array) -> Array:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,12 +23,14 @@ from .._core.integration.potential import Potential
 from .._sparse_algebra.cholesky import row_products
 from .._sparse_algebra.pattern import ANY_FILL, Pattern
 from .._sparse_algebra.precision import SparsePrecision
-from .conditional import MATTERS, ConditionalFitter
+from .conditional import MATTERS, ConditionalFitter, Fit, SliverFitter
 from .linear import Array
 from .marginals import TIERS
 from .model import Factors
 
 LEVELS = 4
+# A scale with a larger sd than this is wide. The search for slivers takes about 40 times the microseconds given.
+WIDE, SLIVER_MICROSECONDS = 0.3, 40_000
 
 
 def _scale_rule(dim: int, level: int) -> Rule:
@@ -114,13 +117,34 @@ class FactorObjective(PotentialObjective):
         ) is None:
             return None
         fit, covariance = fitter.mode(fit)
+        variances = np.minimum(covariance.diagonal(), 1)
+        # The best Gaussian covers a sliver of a wide scale's posterior, and prefers those that it can make wide.
+        if (variances > WIDE**2).any() and len(variances) ** 2 * factors.work < SLIVER_MICROSECONDS:
+            slivers = SliverFitter(factors, partial(self._log_width, variances=variances))
+            if (start := slivers.near(fit.scales, fit)) is not None:
+                fit = slivers.mode(start, covariance)[0]
+        narrow = self._narrow(fit, variances)
+        return replace(narrow, precision=narrow.precision.densely()) if _is_dense(gaussian) else narrow  # type: ignore[attr-defined]
+
+    def _narrow(self, fit: Fit, variances: Array) -> Gaussian:
+        """With narrow scales. Their correlations come with the first step, and their width with those."""
+        factors, loc = self.factors, np.empty(self.pattern.size)
         loc[factors.held], loc[factors.rest] = fit.scales, fit.loc
-        # Narrow scales at first. Their correlations come with the first step, and their width with those.
         rows = np.zeros((len(factors.held), len(loc)))
-        rows[np.arange(len(rows)), factors.held] = 1e4 / np.minimum(covariance.diagonal(), 1)
+        rows[np.arange(len(rows)), factors.held] = 1e4 / variances
         assert fit.values is not None
-        precision = SparsePrecision(self.pattern, self._joined(fit.values, rows), gaussian.loc)
-        return Gaussian(torch.from_numpy(loc), precision.densely() if _is_dense(gaussian) else precision)
+        mean = torch.from_numpy(loc)
+        return Gaussian(mean, SparsePrecision(self.pattern, self._joined(fit.values, rows), mean))
+
+    def _log_width(self, fit: Fit, variances: Array) -> float:
+        """Of the scales in the best Gaussian around this fit. NaN if there is none."""
+        narrow = self._narrow(fit, variances)
+        with np.errstate(all="ignore"):
+            values = self._moments(narrow, 0)[2]
+        assert fit.precision is not None
+        values[self._places[0]] = fit.values
+        joint = SparsePrecision(self.pattern, np.nan_to_num(values), narrow.loc)
+        return math.nan if len(joint.repairs) else 0.5 * (fit.precision.log_det - joint.log_det)
 
     def _joined(self, own: Array, rows: Array) -> Array:
         values = np.zeros(len(self.pattern))

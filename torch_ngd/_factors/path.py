@@ -74,8 +74,10 @@ class FactorPath:
         self.potential, self.options = potential, options
         self.objective: Any = None
 
-    def _step_cost(self, state: State) -> float:
-        return self.potential.microseconds(2 * len(state.gaussian.loc) + 32)
+    def _step_cost(self, state: State, points: int | None = None) -> float:
+        """Of the black box, with its dense algebra."""
+        dim = len(state.gaussian.loc)
+        return self.potential.microseconds(points or 2 * dim + 32) + 0.003 * min(dim, SMALL) ** 3
 
     def adopt(self, state: State) -> State | None:
         """The state to step from. None if this is for the black box."""
@@ -83,7 +85,7 @@ class FactorPath:
         chosen = options.curvature != "gradient" or options.cubature is not None or options.points is not None
         repays = len(loc) > SMALL or self._step_cost(state) > WORTH_READING
         # A small model is read too, once its fit has gone on as long as a large one's would.
-        drags = state.record and state.steps * self.potential.microseconds(state.record.points) > 10 * WORTH_READING
+        drags = state.record and state.steps * self._step_cost(state, state.record.points) > 10 * WORTH_READING
         wanted = (repays or drags or self.objective) and options.is_default_update and not chosen
         factors = factors_of(self.potential, loc) if wanted else None
         if factors is None:
