@@ -158,10 +158,10 @@ def gradient_table(folder, against, threads):
     row("median", "", "", "", "", *map(statistics.median, zip(*rows, strict=True)))
 
 
-def fit_table(folder, against, threads):
+def fit_table(folder, against, threads, repeats):
     heading("Milliseconds to fit", ["posterior", "first fit", "at 5106be9", "later fits", "at 5106be9"])
     for name in posteriors.POSTERIORS:
-        runs = [[apart("fits", folder, name, threads, each) for each in (None, against)] for _ in range(2)]
+        runs = [[apart("fits", folder, name, threads, each) for each in (None, against)] for _ in range(repeats)]
         row(name.split("-")[-1], *(min(run[side][kind] for run in runs) for kind in (0, 1) for side in (0, 1)))
 
 
@@ -170,20 +170,26 @@ def main():
     parser.add_argument("folder", help="the root of a posteriordb clone, with `models/` beside it")
     parser.add_argument("--against", help="a checkout of commit 5106be9")
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--repeats", type=int, default=2, help="of each process in the table of fits")
     options = parser.parse_args()
     folder, began = os.path.abspath(options.folder), time.monotonic()
     describe_machine()
     for threads in options.threads:
         gradient_table(folder, options.against, threads)
-        if options.against:
-            fit_table(folder, options.against, threads)
+        if options.against and options.repeats:
+            fit_table(folder, options.against, threads, options.repeats)
+    if 1 in options.threads:
+        single_thread_tables(folder)
+    print(f"\nThis took {time.monotonic() - began:.0f} s.")
+
+
+def single_thread_tables(folder):
     heading("Milliseconds in the chains", ["model", "a gradient", "a whole leapfrog step"])
     for name in hierarchies.SMALL:
         row(name, *apart("leapfrog", folder, name, 1))
     heading("An unrolled recurrence", ["operations", "seconds to prepare", "plain ms", "native ms"])
     for steps in (1000, 10_000):
         row(f"{5 * steps:,}", *apart("unrolled", folder, steps, 1))
-    print(f"\nThis took {time.monotonic() - began:.0f} s.")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,8 @@ def moments(folder, name):
 def nuts(model, warmup, draws, args=(), acceptance=0.8):
     """One chain of NumPyro's NUTS: its `moments`, and its seconds to 400 effective draws, `compiled` or `first_run`.
 
-    Those are its warm-up and the share of its draws that the slowest unknown needs.
+    Those are its warm-up and the share of its draws that the slowest unknown needs. `rate` is that unknown's
+    effective draws a second, over the whole compiled run.
     """
     import jax
     from numpyro.diagnostics import effective_sample_size
@@ -72,7 +73,9 @@ def nuts(model, warmup, draws, args=(), acceptance=0.8):
         found[name] = {"mean": values.mean(0).tolist(), "std": values.std(0).tolist(), "ess": float(least)}
     share = 400 / min(each["ess"] for each in found.values())
     compiled = sum(seconds[: warmup // 100]) + share * sum(seconds[warmup // 100 :])
-    return SimpleNamespace(moments=found, compiled=compiled, first_run=compiling + compiled)
+    return SimpleNamespace(
+        moments=found, compiled=compiled, first_run=compiling + compiled, rate=400 / share / sum(seconds)
+    )
 
 
 def errors(result, reference):

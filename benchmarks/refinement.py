@@ -8,11 +8,10 @@ from collections import Counter
 from pathlib import Path
 
 import torch
-from pyro.ops.stats import effective_sample_size
 
 from torch_ngd.pyro import fit
 
-from . import hierarchies, made_up, peers, posteriors, structured
+from . import hierarchies, made_up, peers, posteriors, real, structured
 from .common import describe_machine, heading, row, timed
 
 LIMIT = 0.15
@@ -74,18 +73,15 @@ def speed(folder, path):
     columns = ["torch-ngd, refined", "NUTS", "NUTS, compiled", "nutpie", "nutpie, compiled"]
     heading(f"Seconds to errors of {LIMIT}", ["posterior", "Adam steps", *columns, "NUTS over ours"])
     table = {}
-    for name in (*hierarchies.SMALL, "irt_2pl", "volatility"):
+    for name in hierarchies.SMALL:
         model, args, options, reference = problem(folder, name)
 
         def ours(seed, model=model, args=args, options=options):
             return fit(model, args, seed=seed, progress=False, **options).refine(progress=False)
 
         seconds = statistics.median(timed(lambda s=seed: ours(s))[0] for seed in range(3))
-        if name == "volatility":
-            in_jax, steps = (structured.numpyro_volatility, (args[0].numpy(),)), None
-        else:
-            in_jax = hierarchies.load(folder, name, posteriors.numpyro_backend(), centred=False)
-            steps = seconds / peers.adam_step_seconds(model, args)
+        in_jax = hierarchies.load(folder, name, posteriors.numpyro_backend(), centred=False)
+        steps = seconds / peers.adam_step_seconds(model, args)
 
         def accurate(samples, reference=reference):
             return max(reference.errors(samples)) <= LIMIT
@@ -98,17 +94,15 @@ def speed(folder, path):
 
 
 def chains(folder):
-    heading("The fewest effective draws a second, warm-up included", ["posterior", "chains", "result.nuts()", "ratio"])
-    for name in (posteriors.EIGHT_SCHOOLS, "radon_intercept_centred", "rats"):
-        source = posteriors if name in posteriors.POSTERIORS else hierarchies
-        result = fit(
-            *source.load(folder, name, **({} if source is posteriors else {"centred": False})), seed=0, progress=False
-        )
-        seconds, better = timed(lambda result=result: result.refine(progress=False, over=[]))
-        slow, mcmc = timed(lambda result=result: result.nuts(500, seed=0, progress=False, deterministic=False))
-        effective = min(float(effective_sample_size(x).min()) for x in mcmc.get_samples(group_by_chain=True).values())
-        rates = better.diagnose().effective_draws / seconds, effective / slow
-        row(name.split("-")[-1], *rates, rates[0] / rates[1])
+    heading("The fewest effective draws a second, warm-up included", ["posterior", "ours", "compiled NUTS", "ratio"])
+    for name in ("radon_intercept_centred", "radon_intercept_slope"):
+        result, rates = fit(*hierarchies.load(folder, name, centred=False), seed=0, progress=False), []
+        for seed in range(3):
+            seconds, better = timed(lambda seed=seed, result=result: result.refine(seed, False, over=[]))
+            rates.append(better.diagnose().effective_draws / seconds)
+        model, args = hierarchies.load(folder, name, posteriors.numpyro_backend(), centred=False)
+        theirs = real.nuts(model, 500, 4000, args).rate
+        row(name, statistics.median(rates), theirs, statistics.median(rates) / theirs)
 
 
 def main():

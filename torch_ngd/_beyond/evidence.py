@@ -16,7 +16,7 @@ from .chains.mixing import mixing
 from .chains.sampler import run_chains
 from .chains.spaces import Whitened
 from .checks.importance import Density, Pool, affordable
-from .posterior import Draws, Posterior
+from .posterior import Draws, Mixture, Posterior
 from .target import Target
 
 DRAWS = 8000
@@ -37,23 +37,36 @@ class LogEvidence:
         return f"{self.value:.2f} ± {self.error:.2f}, by {self.method}"
 
 
-def by_importance(density: Density, gaussian: Gaussian, seed: int) -> LogEvidence | None:
-    """None where the Gaussian is too poor a proposal."""
+def estimate(
+    target: Target, gaussian: Gaussian, posterior: Posterior | None, seed: int, insists: bool
+) -> LogEvidence | None:
+    """None for a Gaussian that is too poor a proposal, unless it `insists`."""
+    if isinstance(posterior, Mixture) and posterior.evidence is not None:
+        return LogEvidence(*posterior.evidence, "nesting")
+
+    def task() -> LogEvidence | None:
+        found = _by_importance(target.potential.values, gaussian, seed) if posterior is None else None
+        return found or (_by_bridge(target, gaussian, posterior, seed) if insists else None)
+
+    with torch.no_grad():
+        return target.potential.fast_path.run(task, lambda _: gaussian.generic_points())
+
+
+def _by_importance(density: Density, gaussian: Gaussian, seed: int) -> LogEvidence | None:
     pool = Pool(gaussian, density, affordable(DRAWS, len(gaussian.loc)), seed)
     if not pool.effective > EFFECTIVE_SHARE * pool.count:
         return None
     return LogEvidence(pool.log_mean, math.sqrt(max(1 / pool.effective - 1 / pool.count, 0)), "importance sampling")
 
 
-def by_bridge(target: Target, gaussian: Gaussian, posterior: Posterior | None, seed: int) -> LogEvidence:
+def _by_bridge(target: Target, gaussian: Gaussian, posterior: Posterior | None, seed: int) -> LogEvidence:
     """Meng and Wong's (1996) bridge. Half of the draws place its Gaussian, and the others cross it."""
     density = target.potential.values
     if isinstance(posterior, Draws):
         chains = posterior.chains or 1
         points = posterior.locs.unflatten(0, (-1, chains))
-        points = (
-            points if posterior.chains else points[torch.randperm(len(points), generator=generator(seed), device="cpu")]
-        )
+        if not posterior.chains:
+            points = points[torch.randperm(len(points), generator=generator(seed), device="cpu")]
     else:  # Only draws of the posterior itself will do.
         budget, chains = Budget(target.potential), chain_count(target.potential)
         points = run_chains(Whitened(target.potential, gaussian), chains, 1000, budget.left, seed, budget).draws

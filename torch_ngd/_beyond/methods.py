@@ -19,7 +19,7 @@ from .chains.spaces import Nested, Space, Whitened
 from .checks.importance import Pool, affordable
 from .modes.scouting import Mode
 from .nesting.bias import conditional_error, error_at
-from .nesting.nodes import FIRST_ROUND, nest
+from .nesting.nodes import FIRST_ROUND, Nest, nest
 from .posterior import Draws, Mixture
 from .target import Target
 from .verdict import judgement as verdict
@@ -101,10 +101,9 @@ class Methods:
             return None
         if (centre := conditional.centre()) is None:
             return None
+        prefers_chains = conditional.has_small_groups and budget.chains_microseconds < QUICK_CHAINS
         central = math.inf, 0.0
-        if not (
-            conditional.needs_chains or (conditional.has_small_groups and budget.chains_microseconds < QUICK_CHAINS)
-        ):
+        if not (conditional.needs_chains or prefers_chains):
             central = error_at(target, conditional, centre, self.seed)
         if not (central[0] < NESTED_ERROR or for_chains):
             return None
@@ -117,14 +116,15 @@ class Methods:
                 target, conditional, found, central, NESTED_ERROR, self.seed, budget.tick
             )
             found = found.corrected(gap, tilts) if error < NESTED_ERROR else found
+        return self._mixed_over(base, conditional, found, gap if error < NESTED_ERROR else None)
+
+    def _mixed_over(self, base: Refinement, conditional: Any, found: Nest, gap: float | None) -> Nesting:
+        """`gap` is what was added to the nodes' ELBOs. It is None if they are not to be relied on."""
         mixture, log_cells = Mixture.of(found, conditional.split, conditional.structure)
         names = tuple(map(self.target.potential.name, conditional.split.held.tolist()))
-        groups = conditional.has_small_groups
-        shape = (
-            "Gaussian, but for small groups' effects, whose means and sds come from quadrature"
-            if groups
-            else "Gaussian"
-        )
+        shape = "Gaussian"
+        if conditional.has_small_groups:
+            shape += ", but for small groups' effects, whose means and sds come from quadrature"
         advice = f"Reliable: given its scales the posterior is {shape}, and {found.effective:.0f} nodes are effective."
         diagnosis = Diagnosis(True, advice, effective_draws=found.effective, evidence="nesting")
         action = f"nested the fit over {', '.join(names)} at {len(found.nodes)} nodes"
@@ -132,7 +132,7 @@ class Methods:
         if found.problem:
             answer = answer.failed(f"{found.problem}. Check the priors of the scales", names, Merit.UNMIXED_CHAINS)
             return Nesting(answer, mixture, log_cells, found.effective, False)
-        if error < NESTED_ERROR:
+        if gap is not None:
             evidence = float(found.log_masses.logsumexp(0)), math.hypot(found.quadrature_error, gap / 2)
             answer = replace(answer, posterior=replace(mixture, evidence=evidence))
         else:

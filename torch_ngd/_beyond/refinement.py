@@ -29,17 +29,17 @@ CONFIRMED = 0.12
 MAX_SAMPLED_GRAPH = 600
 # Nesting may cost this many times what chains would if all went well, which in a funnel it does not.
 PATIENCE = 4.0
+UNCHECKED = Diagnosis(False, "Not reliable: it has yet to be checked.")
 Answers = Iterator[Refinement]
 
 
 def unchecked(gaussian: Gaussian) -> Refinement:
-    return Refinement(gaussian, Diagnosis(False, "Not reliable: it has yet to be checked."))
+    return Refinement(gaussian, UNCHECKED)
 
 
 def stopped(best: Refinement, how: str) -> Refinement:
-    return best.failed(f"refinement {how}, and this is its best answer so far", (), best.merit).after(
-        how, was_stopped=True
-    )
+    problem = f"refinement {how}, and this is its best answer so far"
+    return best.failed(problem, (), best.merit).after(how, was_stopped=True)
 
 
 def refine(
@@ -59,10 +59,8 @@ def refine(
             return stopped(best, "was interrupted")
         except OutOfTime:
             return stopped(best, f"ran out of time (max_seconds={budget.max_seconds:g})")
-        if best.merit < Merit.FINAL and best.posterior is None and not best.actions:
-            problem = (
-                f"the budget of {budget.gradients:,} gradients ran out, so this is the plain fit. Pass a larger one"
-            )
+        if best.posterior is None and best.diagnosis is UNCHECKED:
+            problem = f"the budget of {budget.gradients:,} gradients ran out too soon. Pass a larger budget="
             return best.failed(problem, (), best.merit).after("kept the Gaussian")
         return best
 
@@ -134,9 +132,8 @@ class Plan:
         """Nesting alone; then chains; then chains that jump between nodes; and last, chains with all that is left."""
         methods, gaussian, name = self.methods, base.gaussian, self.target.potential.name
         # Chains take a funnel out by recentring, or else only the nodes do.
-        nodes_first = bool(self.over) or len(gaussian.loc) > (
-            MAX_ADAPTED if self._is_convex(gaussian) else MAX_RECENTRED
-        )
+        most = MAX_ADAPTED if self._is_convex(gaussian) else MAX_RECENTRED
+        nodes_first = bool(self.over) or len(gaussian.loc) > most
         conditional, scales = self._conditional(gaussian)
         nesting = self._nested(base, conditional, nodes_first)
         if nesting is not None:
@@ -166,14 +163,11 @@ class Plan:
             from .nesting.factored import Factored
 
             return Factored(target.potential, gaussian, factors, budget.spend), factors.held.tolist()
-        found = (
-            find_scales(target, gaussian, self.seed, tick=budget.tick)
-            if self.over is None
-            else Scales([*self.over], True)
-        )
-        return self._black_box(
-            gaussian, found.places, Conditional
-        ) if found.places and found.enough else None, found.places
+        found = Scales([*(self.over or ())], True)
+        if self.over is None:
+            found = find_scales(target, gaussian, self.seed, tick=budget.tick)
+        can_nest = found.places and found.enough
+        return self._black_box(gaussian, found.places, Conditional) if can_nest else None, found.places
 
     def _black_box(self, gaussian: Gaussian, places: list[int], kind: type[Conditional]) -> Conditional | None:
         with suppress(NotImplementedError):  # Autograd has no second derivative of the model, which chains do not need.
@@ -184,5 +178,7 @@ class Plan:
         if conditional is None:
             return None
         self.budget.tick("nesting")
-        patience = math.inf if self.over else PATIENCE * (1 + 2 * (for_chains or self.target.is_large))
-        return self.methods.nested(base, conditional, patience, for_chains)
+        # Where the factors' nodes come first, each gradient of the chains would need their factorisation too.
+        insists = self.over or (for_chains and not isinstance(conditional, Conditional))
+        patience = PATIENCE * (3 if for_chains or self.target.is_large else 1)
+        return self.methods.nested(base, conditional, math.inf if insists else patience, for_chains)

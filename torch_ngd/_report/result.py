@@ -19,7 +19,7 @@ from .._beyond import evidence, refinement
 from .._beyond.budget import Budget
 from .._beyond.checks.importance import resample
 from .._beyond.modes.scouting import Mode
-from .._beyond.posterior import Draws, Mixture
+from .._beyond.posterior import Draws
 from .._beyond.target import Target
 from .._beyond.verdict.diagnosis import Diagnosis
 from .._beyond.verdict.judgement import judge
@@ -226,24 +226,11 @@ class Result(ABC):
         """
         target, record = self._needs_target(), self._record
         self._check_priors()
-        derived, posterior = derive(record.seed, 2) if seed is None else resolve_seed(seed), record.posterior
-        if self._other_data:
-            return self.refine(seed, False).log_evidence(seed)
-        if isinstance(posterior, Mixture) and posterior.evidence is not None:
-            return evidence.LogEvidence(*posterior.evidence, "nesting")
-
-        def estimate() -> evidence.LogEvidence | None:
-            if posterior is None and not record.actions:
-                trusted = self.diagnose().reliable
-                return evidence.by_importance(target.potential.values, record.gaussian, derived) if trusted else None
-            if posterior is None and (
-                found := evidence.by_importance(target.potential.values, record.gaussian, derived)
-            ):
-                return found
-            return evidence.by_bridge(target, record.gaussian, posterior, derived)
-
-        with torch.inference_mode(False), torch.no_grad():
-            found = target.potential.fast_path.run(estimate, lambda _: record.gaussian.generic_points())
+        derived = derive(record.seed, 2) if seed is None else resolve_seed(seed)
+        found = None
+        if not self._other_data and (record.actions or self.diagnose().reliable):
+            with torch.inference_mode(False):
+                found = evidence.estimate(target, record.gaussian, record.posterior, derived, bool(record.actions))
         if found is None:
             return self.refine(seed, False).log_evidence(seed)
         if not (verdict := self.diagnose()).reliable:

@@ -108,9 +108,13 @@ class SparseStructure(Structure):
     @cached_property
     def _colouring(self) -> list[Tensor]:
         """Only a black box needs one."""
+        from ..._sparse_algebra.pattern import TooDenseError
         from ..._sparse_hessian.colouring import Colouring
 
-        found = Colouring(self.pattern)
+        try:
+            found = Colouring(self.pattern)
+        except TooDenseError as error:
+            raise NotImplementedError(str(error)) from None
         return [torch.from_numpy(part).to(self._like.device) for part in (found.colours, found.rows, found.sources)]
 
     colours = property(lambda self: self._colouring[0])
