@@ -45,7 +45,7 @@ def main():
     for name, model, (in_jax, args), reference in problems(options.folder):
         if options.only in name:
             runs = [refined(model, seed) for seed in range(options.seeds)]
-            peer = real.nuts(in_jax, 500, 1000 if reference else 4000, args, 0.8 if reference else 0.95)
+            peer = real.nuts(in_jax, 300, 600 if reference else 4000, args, 0.8 if reference else 0.95)
             # The horseshoe's scales have no finite sds.
             reference = reference or {site: peer.moments[site] for site in ("weights", "noise")}
             row(name, *real.scores(runs, reference), peer.first_run, peer.compiled, real.done(runs[0][1]))

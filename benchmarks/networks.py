@@ -179,11 +179,13 @@ def compare(name, splits):
     for split in (Split(name, seed) for seed in range(splits)):
         runs = [ours(split, validation=[split.validation]), ours(split), tuned(with_ivon, split, IVON_RATES)]
         runs.append(adam := tuned(with_adam, split, ADAM_RATES))
-        nlls.append([*(run[0] for run in runs), split.nll(with_laplace(split, adam[2])(split.test[0]), split.test[1])])
+        # Laplace predicts too slowly for the CNN's test set. `around_trained_weights` has it on a part.
+        laplace = math.inf if "CNN" in name else split.nll(with_laplace(split, adam[2])(split.test[0]), split.test[1])
+        nlls.append([*(run[0] for run in runs), laplace])
         seconds.append([runs[0][1], runs[2][1]])
     means, errors = np.mean(nlls, 0), np.std(nlls, 0, ddof=1) / math.sqrt(splits)
     best, (own, theirs) = 2 + means[2:].argmin(), np.median(seconds, 0).tolist()
-    row(name, *(f"{mean:.3f}" for mean in means), f"{errors[best]:.3f}", own, own / theirs)
+    row(name, *(f"{mean:.3f}".replace("inf", "–") for mean in means), f"{errors[best]:.3f}", own, own / theirs)
 
 
 def around_trained_weights(splits):
@@ -193,7 +195,7 @@ def around_trained_weights(splits):
     found = {"Adam alone": [], "keep_mean=True": [], "laplace-torch": []}
     for split in (Split("MNIST, CNN", seed) for seed in range(splits)):
         split.x, split.y = split.x[split.y < 7], split.y[split.y < 7]
-        (x, y), net = split.test, with_adam(split, ADAM_RATES[0])[0][-1][2]
+        (x, y), net = (part[:300] for part in split.test), with_adam(split, ADAM_RATES[0])[0][-1][2]
 
         def kept(split=split, net=net):
             result = fit(net, split, split.likelihood, progress=False, keep_mean=True)

@@ -207,3 +207,21 @@ def test_a_large_metric_finds_a_wide_direction():
 def test_ranks_of_the_truth_are_uniform(model):
     reliable, p_value = calibration.calibration(model, 16)
     assert reliable > 0.9 and p_value > 0.01
+
+
+def test_correlated_effects_are_recentred_without_changing_the_posterior():
+    y = torch.randn(5, 2)
+
+    def model():
+        root = pyro.sample("scales", dist.HalfNormal(torch.ones(2)).to_event(1))[:, None] * blend
+        with pyro.plate("groups", 5):
+            effect = pyro.sample("effect", dist.MultivariateNormal(torch.zeros(2), scale_tril=root))
+            pyro.sample("y", dist.Normal(effect, 1.0).to_event(1), obs=y)
+
+    blend, grid = torch.tensor([[1, 0], [0.8, 0.6]]), torch.cartesian_prod(*[torch.arange(0.01, 4, 0.02)] * 2)
+    roots = grid[:, :, None] * blend
+    marginal = dist.MultivariateNormal(torch.zeros(2), roots @ roots.mT + torch.eye(2))
+    weights = (marginal.log_prob(y[:, None]).sum(0) - grid.square().sum(1) / 2).softmax(0)
+    better, mean = refined(fit_model(model), over=[]), weights @ grid
+    assert "partly non-centred" in better.refinements[0] and better.diagnose().reliable
+    assert worst_error(better, {"scales": (mean, (weights @ (grid - mean) ** 2).sqrt())}) < 0.1

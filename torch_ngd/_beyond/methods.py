@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._core.algebra.gaussian import Gaussian
 from .._core.seeding import generator
@@ -19,7 +20,7 @@ from .chains.spaces import Nested, Space, Whitened
 from .checks.importance import Pool, affordable
 from .modes.scouting import Mode
 from .nesting.bias import conditional_error, error_at
-from .nesting.nodes import FIRST_ROUND, Nest, nest
+from .nesting.nodes import FIRST_ROUND, MANY_SCALES, Nest, nest
 from .posterior import Draws, Mixture
 from .target import Target
 from .verdict import judgement as verdict
@@ -44,7 +45,7 @@ MAX_RECENTRED = 1500
 class Nesting:
     answer: Refinement
     mixture: Mixture
-    log_cells: torch.Tensor
+    log_cells: Tensor
     effective: float
     is_whole: bool
     """Whether the nodes cover the scales' posterior, so that chains could mend the rest."""
@@ -107,7 +108,9 @@ class Methods:
             central = error_at(target, conditional, centre, self.seed)
         if not (central[0] < NESTED_ERROR or for_chains):
             return None
-        found = nest(conditional, centre, self.seed, budget.tick, afford)
+        # Small chains are surer than more rounds of nodes over many scales.
+        one_round = len(conditional.axes) > MANY_SCALES and not (for_chains or target.is_large)
+        found = nest(conditional, centre, self.seed, budget.tick, lambda cost: afford(cost) and not one_round)
         if found is None:
             return None
         error, gap = math.inf, 0.0
@@ -150,7 +153,7 @@ class Methods:
             return self._judged(base, self._run(Whitened(target.potential, start), orders, is_last), "")
         potential, gaussian = recentred
         chains = potential.fast_path.run(
-            lambda: self._run(Whitened(potential, gaussian), orders, is_last),
+            lambda: self._run(Whitened(potential, gaussian), orders, is_last, potential.original),
             lambda found: None if found.stopped else found.draws[-1],
         )
         draws = potential.original(chains.draws.flatten(0, 1)).view_as(chains.draws)
@@ -167,10 +170,20 @@ class Methods:
         names = tuple(map(self.target.potential.name, held))
         return found.failed("the chains put the scales where the nodes are few. Run NUTS", names, Merit.UNMIXED_CHAINS)
 
-    def _run(self, space: Space, orders: Sequence[tuple[int, int]], is_last: bool) -> Chains:
+    def _run(
+        self,
+        space: Space,
+        orders: Sequence[tuple[int, int]],
+        is_last: bool,
+        original: Callable[[Tensor], Tensor] = lambda points: points,
+    ) -> Chains:
+        def reported(draws: Tensor) -> Tensor:
+            points = original(draws.flatten(0, 1))
+            return (points if self.target.constrain is None else self.target.constrain(points)).view_as(draws)
+
         wanted, count = _effective_for(WANTED_ERROR, space.dim), chain_count(self.target.potential)
         share = self.budget.left if is_last else 2 * self.budget.left // 3
-        return run_chains(space, count, wanted, share, self.seed, self.budget, orders, gives_up=not is_last)
+        return run_chains(space, count, wanted, share, self.seed, self.budget, orders, not is_last, reported=reported)
 
     def _judged(self, base: Refinement, chains: Chains, how: str) -> Refinement:
         facts = f"{chains.effective:,.0f} effective draws, R̂ = {chains.r_hat:.3f} and {chains.divergences} divergences"

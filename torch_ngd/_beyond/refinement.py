@@ -145,7 +145,8 @@ class Plan:
         yield (sampled := methods.sampled(base, start, orders, is_last=not has_fallback))
         if not has_fallback or self.budget.left <= self.budget.gradients // 10:
             return
-        nesting = nesting or self._nested(base, conditional, True)
+        if (nesting is None or not nesting.is_whole) and (nesting := self._nested(base, conditional, True)) is not None:
+            yield nesting.answer
         if nesting is None or not nesting.is_whole:
             # Jumps between rough nodes succeed only over few scales: the one that held the chains up.
             culprits = [place for place in scales if name(place) in sampled.diagnosis.parameters]

@@ -49,6 +49,8 @@ class Target:
     """Whether to look for the potential's factors."""
     recentre: Callable[[Gaussian], tuple[Any, Gaussian] | None] | None = None
     """Gives the potential in coordinates without its funnels, whose `original` maps back, and the Gaussian in them."""
+    constrain: Callable[[Tensor], Tensor] | None = None
+    """Maps points to the values that a summary reports for each unknown."""
 
     @property
     def is_large(self) -> bool:

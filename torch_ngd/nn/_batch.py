@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, constraints
+from torch.distributions import Bernoulli, Categorical, Distribution, Independent, constraints
 
 from .._core.errors import NonFiniteError
 from .._core.switches import unvalidated
@@ -59,13 +59,7 @@ class Batch:
     def fisher(self, blocks: Sequence[Block]) -> list[list[Tensor]]:
         """Each block's moments, from one more backward pass with targets drawn from the prediction itself."""
         with torch.enable_grad(), unvalidated():
-            try:
-                drawn = self.prediction.sample()
-            except NotImplementedError as error:
-                raise TypeError(
-                    f"{type(self.prediction).__name__} cannot be sampled, which the Fisher matrix needs."
-                ) from error
-            score = self.prediction.log_prob(drawn).sum()
+            score = _random_score(self.prediction)
         wanted = [
             block.params if block.module is None else [out for _, out in self.calls[block.module]] for block in blocks
         ]
@@ -84,6 +78,27 @@ class Batch:
     ) -> tuple[list[Tensor], Sequence[Tensor | None]]:
         slopes = iter(_gradients(self.loss, [*(param for block in blocks for param in block.params), *others], False))
         return [block.matrix([next(slopes) for _ in block.params]) for block in blocks], list(slopes)
+
+
+def _random_score(prediction: Any) -> Tensor:
+    """A number whose gradient has the Fisher matrix for its second moment: the log likelihood of drawn targets.
+
+    A confident classifier would rarely draw another class. So all its classes count, by √p and with random signs.
+    """
+    base = prediction
+    while type(base).log_prob is Independent.log_prob:
+        base = base.base_dist
+    if type(base).log_prob is Categorical.log_prob:
+        log_probs = base.logits
+    elif type(base).log_prob is Bernoulli.log_prob:
+        log_probs = nn.functional.logsigmoid(torch.stack([base.logits, -base.logits]))
+    else:
+        try:
+            return prediction.log_prob(prediction.sample()).sum()
+        except NotImplementedError as error:
+            raise TypeError(f"{type(prediction).__name__} cannot be sampled, which the Fisher matrix needs.") from error
+    weights = (0.5 * log_probs.detach()).exp() * (2 * torch.randint_like(log_probs, 2) - 1)
+    return (weights * log_probs.where(weights != 0, 0)).sum()
 
 
 def leaves_of(tensors: Sequence[Tensor]) -> tuple[Counter[int], list[Tensor]]:

@@ -18,6 +18,7 @@ from . import _data, _laplace, _tuning
 from ._batch import Batch, leaves_of
 from ._modes import normalisers, statistics_kept_on_failure, unmerged
 from ._optimizer import RATE, KroneckerNGD
+from ._posterior import WIDEST
 from ._result import Likelihood, NetworkResult
 from ._schedule import Schedule
 
@@ -69,6 +70,8 @@ def fit(
         raise TypeError("likelihood must map the network's output to a distribution: lambda output: Normal(output, 1).")
     if data_size is not None:
         check_count("data_size", data_size)
+    if keep_mean and max_factor is None:
+        max_factor = WIDEST  # There are no steps for wide factors to slow down.
     options: dict[str, Any] = {"learn_prior": learn_prior, "max_factor": max_factor, "process_group": process_group}
     optimizer = KroneckerNGD(net, 1, 1.0 if prior_scale is None else prior_scale, lr=RATE, seed=seed, **options)
     ranks, seed = optimizer._ranks(), resolve_seed(seed)

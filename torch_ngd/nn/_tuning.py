@@ -20,7 +20,7 @@ TEMPERATURES = (1 / 16, 1 / 4, 1.0)
 # A round has at least this many steps and passes. Its rate falls over the last share of it, to average the batches.
 ROUND_STEPS, ROUND_PASSES, COOLING = 300, 4, 0.5
 # A choice is better if it gains this many nats a row, beyond so many standard errors. A round needs this share too.
-GAIN_NATS, CAUTION, GAIN_SHARE = 0.001, 0.5, 0.02
+GAIN_NATS, CAUTION, GAIN_SHARE = 0.001, 1.0, 0.02
 COLDEST, NARROWING = 4.0**-4, 1.5
 
 
@@ -68,7 +68,7 @@ def choose_prediction(result: NetworkResult, judge: Judge, tempers: bool) -> Ten
                     break
                 best, losses = trial, found
         ends.append((losses, best, linearised))
-    losses, temperature, linearised = min(ends, key=lambda end: float(end[0].mean()))
+    losses, temperature, linearised = ends[-1] if is_better(ends[-1][0], ends[0][0]) else ends[0]
     result._packed.update(temperature=temperature, linearised=linearised)
     return losses
 

@@ -34,3 +34,9 @@ def _effective(values: Tensor, within: Tensor, total: Tensor) -> Tensor:
     covariances = torch.fft.irfft(power, 2 * length, 0)[: length // 2 * 2] / length
     pairs = (1 - (within - covariances) / total).unflatten(0, (-1, 2)).sum(1).cummin(0).values.clamp(min=0)
     return length * values.shape[1] / (2 * pairs.sum(0) - 1).clamp(min=0.5)
+
+
+def spread_noise(values: Tensor) -> float:
+    """The largest standard error of a log sd, from the scatter between the chains. Heavy tails make it large."""
+    variances = (values - values.mean((0, 1))).square().mean(0)
+    return float((0.5 * variances.std(0) / variances.mean(0) / math.sqrt(len(variances))).nan_to_num(math.inf).max())

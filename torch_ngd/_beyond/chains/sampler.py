@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._core.seeding import generator
 from ..budget import Budget, OutOfTime
-from .mixing import mixing
+from .mixing import mixing, spread_noise
 from .spaces import Space, Spot
 
 # The mean acceptance to tune for; and after divergences, for steps small enough to enter tight places.
@@ -32,6 +32,8 @@ WINDOW, FEWEST_WINDOWS, MOST_WINDOWS = 12, 3, 10
 DRAWS_PER_EFFECTIVE, EXPORTED = 1.6, 4000
 # Chains that have cost next to nothing go on to this many effective draws.
 AMPLE = 2500
+# They go on until each reported log sd has this standard error, by up to four times the draws, unless that is futile.
+SPREAD_NOISE = 0.055
 MAX_KEPT, MAX_ELEMENTS = 16_000, 30_000_000
 
 
@@ -174,10 +176,12 @@ def run_chains(
     orders: Sequence[tuple[int, int]] = (),
     gives_up: bool = False,
     fewest: int = EXPORTED,
+    reported: Callable[[Tensor], Tensor] | None = None,
 ) -> Chains:
     """Sample until every unknown has `wanted` effective draws, or `gradients` are spent for each chain.
 
     Each pair of unknowns in `orders` stays in its order. With `gives_up`, they stop as soon as they are seen to fail.
+    `reported` maps draws to the values whose sds the user will read.
     """
     space.potential.fast_path.expect(min(gradients, FEWEST_WINDOWS * WINDOW * 4), count)
     sampler = _Sampler(space, count, seed, budget, orders)
@@ -186,6 +190,7 @@ def run_chains(
     most = max(8, min(MAX_KEPT, MAX_ELEMENTS // sampler.spot.point.shape[1]) // count)
     kept: list[Tensor] = []
     thinning, goal, stopped = 1, max(8, math.ceil(max(fewest, DRAWS_PER_EFFECTIVE * wanted) / count)), False
+    extended = False
     while True:
         try:
             while sampler.transitions < goal * count and (sampler.gradients < gradients or len(kept) < 4):
@@ -207,14 +212,13 @@ def run_chains(
         hopeless = sampler.divergences > 10 * DIVERGENT_SHARE * sampler.transitions or (
             gives_up and needed > 3 * gradients
         )
-        if (
-            mixed
-            and fewest
-            and max(wanted, effective) < AMPLE
-            and budget.is_slight(sampler.gradients)
-            and not (spent or stopped)
-        ):
-            wanted = AMPLE
+        more = wanted
+        if mixed and fewest and not (extended or spent or stopped):
+            noise, extended = 0.0 if reported is None else spread_noise(reported(draws)), True
+            more = effective * min(noise / SPREAD_NOISE, 2) ** 2 if noise < 4 * SPREAD_NOISE else wanted
+            more = max(more, AMPLE if budget.is_slight(sampler.gradients) else 0)
+        if more > max(wanted, effective):
+            wanted = more
         elif mixed or spent or stopped or hopeless:
             counts = sampler.divergences, sampler.transitions, sampler.gradients
             return Chains(draws, effective, r_hat, slowest, *counts, spent and not mixed, stopped)

@@ -31,6 +31,8 @@ EFFICIENT, RIDGE_STRETCH = 0.8, 2.0
 # In microseconds: a node that costs less than this is cheap.
 CHEAP = 3000
 CLOUD = 2**13
+# Over more scales than this, importance sampling without a surrogate can miss a corner.
+MANY_SCALES = 6
 _BEYOND = "the scales' posterior reaches beyond the nodes"
 FAILED_SHARE = 0.3
 # The weight that may lie at a profile's end, or beside a node that failed.
@@ -101,7 +103,11 @@ def nest(conditional: Any, centre: Node, seed: int, tick: Tick, afford: Callable
     is_ridge = found.problem == _BEYOND or found.effective < EFFICIENT * len(found.nodes)
     if has_lattice and (is_ridge or len(chart.origin) == 2):
         return _flooded(conditional, chart, tick)
-    if found.problem == _BEYOND and afford(len(found.nodes) * conditional.microseconds):
+    if (
+        found.problem == _BEYOND
+        and len(chart.origin) <= MANY_SCALES
+        and afford(len(found.nodes) * conditional.microseconds)
+    ):
         return _fill(conditional, replace(chart, axes=RIDGE_STRETCH * chart.axes), seed, tick, afford, False) or found
     return found
 
@@ -156,7 +162,7 @@ def _fill(
         if smooth and not conditional.needs_chains and found.effective > min(wanted, 4 + 4 * count):
             found = replace(found, cloud=_cloud(found, scores, mean, root, seed))
         if found.cloud is not None or found.effective >= wanted:
-            beyond = float(found.weights @ (scores.abs() > 3.3).any(1).to(scores)) > STRAY_WEIGHT
+            beyond = float(found.weights @ (scores.abs() > 3.3).any(1).to(scores)) > STRAY_WEIGHT * max(1, count / 4)
             found = _without_holes(found, scores)
             return replace(found, problem=found.problem or _BEYOND) if beyond else found
         weights, trust = found.weights, found.effective / (found.effective + count)

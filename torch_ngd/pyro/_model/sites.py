@@ -132,6 +132,13 @@ class Layout(Mapping[str, Site]):
             if self[name].support is not None
         }
 
+    def elementwise_values(self, points: Tensor) -> Tensor:
+        """Flat points, with each site constrained if that is elementwise."""
+        parts = ((self[name], free) for name, free in self.split(points).items())
+        return torch.cat(
+            [(s.transform(x) if s.elementwise else x).reshape(len(points), -1).to(points) for s, x in parts], 1
+        )
+
     def locate(self, index: int) -> tuple[Site, int]:
         """The site that a coordinate belongs to, and its place there."""
         for site in self._sites.values():

@@ -92,7 +92,9 @@ class PyroResult(Result):
             sampled = self._is_sparse and not self._densifies and not len(precision.pattern.directions)
             objective = partial(_sparse_objective, potential, precision) if sampled else None
             target = Target(potential, self._record.spent, objective, self._differentiable, starts, None, odds)
-            self._target = replace(target, recentre=partial(Recentred.of, potential))
+            self._target = replace(
+                target, recentre=partial(Recentred.of, potential), constrain=self._layout.elementwise_values
+            )
         return self
 
     def _with(self, record: Record) -> PyroResult:
