@@ -277,3 +277,23 @@ def test_what_has_no_structure_above_the_dense_limit_is_refused_with_the_cause()
 def test_draws_that_would_not_fit_in_memory_are_refused_at_once():
     with pytest.raises(ValueError, match=r"GB, above the limit.*fewer draws"):
         fit_model(crossed()[0]).sample(10**10)
+
+
+@pytest.mark.parametrize("sparse", [None, True])
+def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(sparse):
+    y = binary_pairs(420)[0]
+
+    def run(steps, state=None):
+        pyro.clear_param_store()
+        guide = AutoPrecisionNormal(one_way, sparse=sparse)
+        optimizer = PyroNGD(guide, seed=0)
+        if state is not None:
+            optimizer.set_state(state)
+        for _ in range(steps):
+            SVI(one_way, guide, optimizer, Trace_ELBO()).step(y)
+        return guide.loc.detach(), optimizer.get_state()
+
+    torch.manual_seed(0)
+    whole = run(4)[0]
+    torch.manual_seed(0)
+    close(run(2, run(2)[1])[0], whole, 1e-10)

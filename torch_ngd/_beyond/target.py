@@ -20,6 +20,7 @@ from .._factors.path import FactorPath, made_dense
 
 # A check may always spend this many tensor elements, under a second's worth, however cheap the fit was.
 FREE_ELEMENTS = 3 * 10**8
+# A model that makes more tensor elements than this is large.
 LARGE = 40_000
 REFIT_STEPS = 100
 REFIT_SD = 0.03

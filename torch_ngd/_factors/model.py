@@ -38,6 +38,7 @@ class Expectation:
 
 class Factors:
     dtype, chunk = torch.float64, 64
+    """For the fast path's checks, which call this as they do a kernel."""
 
     def __init__(self, held: Array, atoms: Atoms, slopes: Array, families: list[Family], coefficients: Program) -> None:
         """`slopes` are those of the linear terms, by atom."""

@@ -87,6 +87,10 @@ class FactorObjective(PotentialObjective):
         precision = gaussian.precision
         if not isinstance(precision, SparsePrecision) or precision.pattern is self.pattern:
             return gaussian
+        own, other = self.pattern.pack(), precision.pattern.pack()
+        if own.keys() == other.keys() and all(torch.equal(own[name], other[name]) for name in own):
+            self.pattern = precision.pattern  # As from a checkpoint, which then resumes exactly.
+            return gaussian
         moved = precision.on(self.pattern, gaussian.loc)
         return Gaussian(gaussian.loc, moved or SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
 

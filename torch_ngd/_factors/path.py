@@ -95,7 +95,8 @@ class FactorPath:
             from .objective import FactorObjective
 
             self.objective = FactorObjective(self.potential, factors)
-            if state.steps:
+            resumes = repays and state.record and state.record.points in self.objective.sizes
+            if state.steps and not (resumes and state.level < len(self.objective.sizes)):
                 better = None if repays or state.converged else self.objective.better_start(state.gaussian)
                 state = State(better or state.gaussian, steps=state.steps, record=state.record)
         gaussian = self.objective.adopt(state.gaussian)

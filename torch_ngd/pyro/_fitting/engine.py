@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._core.algebra.dense import MAX_DENSE, DensePrecision
 from ..._core.algebra.gaussian import Gaussian
+from ..._core.control.ladder import Rung
 from ..._core.control.state import State
 from ..._core.control.step import step
 from ..._core.integration.distributed import Ranks, dense_objective
@@ -112,7 +113,8 @@ class Engine:
             self._sparse = SparsePath(self.potential, self.options, self.seed, self.guide._pattern)
             state = self._sparse.start(state)
         self._follow(state)
-        return state
+        # A checkpoint may come from the factors' ladder.
+        return state if state.level < len(self.objective.sizes) else replace(state.forget(), rung=Rung())
 
     def _follow(self, state: State) -> None:
         """Take the objective that suits the state, which may have left the sparse path."""
