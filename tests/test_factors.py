@@ -297,3 +297,16 @@ def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(sparse):
     whole = run(4)[0]
     torch.manual_seed(0)
     close(run(2, run(2)[1])[0], whole, 1e-10)
+
+
+def test_bounded_effects_of_small_groups_are_right_as_they_are_reported(monkeypatch):
+    monkeypatch.setattr("torch_ngd._beyond.methods.QUICK_CHAINS", 0)
+    y = torch.poisson(torch.rand(40) * 2)
+
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(400.0, 400.0))
+        with pyro.plate("groups", len(y)):
+            pyro.sample("y", dist.Poisson(pyro.sample("frailty", dist.Gamma(1.0, rate))), obs=y)
+
+    found = fit_model(model).refine(progress=False).summary()["frailty"]
+    assert max(errors(found["mean"], found["sd"], (1 + y) / 2, (1 + y).sqrt() / 2)) < 0.15

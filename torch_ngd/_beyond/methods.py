@@ -148,7 +148,8 @@ class Methods:
     ) -> Refinement:
         """By chains in the coordinates of `start`, and with the model's funnels taken out if the front end can."""
         target = self.target
-        recentred = target.recentre(start) if target.recentre and len(start.loc) <= MAX_RECENTRED else None
+        may_recentre = len(start.loc) <= MAX_RECENTRED and not orders  # Those hold in the model's own coordinates.
+        recentred = target.recentre(start) if target.recentre and may_recentre else None
         if recentred is None:
             return self._judged(base, self._run(Whitened(target.potential, start), orders, is_last), "")
         potential, gaussian = recentred

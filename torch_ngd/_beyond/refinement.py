@@ -163,7 +163,7 @@ class Plan:
         if (factors := self._factors(gaussian)) is not None:
             from .nesting.factored import Factored
 
-            return Factored(target.potential, gaussian, factors, budget.spend), factors.held.tolist()
+            return Factored(target, gaussian, factors, budget.spend), factors.held.tolist()
         found = Scales([*(self.over or ())], True)
         if self.over is None:
             found = find_scales(target, gaussian, self.seed, tick=budget.tick)

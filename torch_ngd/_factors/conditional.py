@@ -47,8 +47,11 @@ class Fit:
 
 
 class ConditionalFitter:
-    def __init__(self, factors: Factors, tick: Callable[[], object] = lambda: None) -> None:
-        self.factors, self.tick = factors, tick
+    def __init__(
+        self, factors: Factors, tick: Callable[[], object] = lambda: None, excluded: Array | bool = False
+    ) -> None:
+        """`excluded` flags unknowns that may not be taken as small groups' effects."""
+        self.factors, self.tick, self._excluded = factors, tick, excluded
         self.tier = 0
         self.groups: SmallGroups | None = None
         self.factorisations = 0
@@ -195,7 +198,7 @@ class ConditionalFitter:
 
     @cached_property
     def _candidates(self) -> SmallGroups:
-        return SmallGroups(self.factors)
+        return SmallGroups(self.factors, self._excluded)
 
     @property
     def _choices(self) -> tuple[int, int]:

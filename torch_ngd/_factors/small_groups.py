@@ -36,7 +36,7 @@ class _Members:
 
 
 class SmallGroups:
-    def __init__(self, factors: Factors) -> None:
+    def __init__(self, factors: Factors, excluded: Array | bool = False) -> None:
         self.level = 0
         self.factors, size, unknowns = factors, len(factors.rest), factors.atoms.unknowns
         simple = [f for f in factors.others if isinstance(f, Rows) and len(f.designs) == 1]
@@ -44,7 +44,7 @@ class SmallGroups:
         for family in factors.others:
             for design in getattr(family, "designs", ()):
                 counts += np.bincount(unknowns[design.sparse.indices], minlength=size)
-        barred = barred | self._barred(simple)
+        barred = barred | excluded | self._barred(simple)
         candidates = np.flatnonzero((counts > 0) & (counts <= MAX_ROWS) & ~barred)
         graph = factors.pattern.graph()
         order = candidates[np.argsort(counts[candidates], kind="stable")]

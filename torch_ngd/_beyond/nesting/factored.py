@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.integration.potential import Potential
 from ..._factors.conditional import ConditionalFitter, Fit
 from ..._factors.model import Factors
 from ..._sparse_algebra.precision import SparsePrecision
+from ..target import Target
 from .conditional import Node, Split
 from .hessians import SparseStructure
 
@@ -24,15 +24,17 @@ CORRELATED = 0.4
 class Factored:
     needs_chains = False
 
-    def __init__(
-        self, potential: Potential, gaussian: Gaussian, factors: Factors, spend: Callable[[float], object]
-    ) -> None:
-        self.potential, self.gaussian, self.factors = potential, gaussian, factors
+    def __init__(self, target: Target, gaussian: Gaussian, factors: Factors, spend: Callable[[float], object]) -> None:
+        self.potential, self.gaussian, self.factors = target.potential, gaussian, factors
         self.split = Split.of(factors.held.tolist(), gaussian.loc)
         self.structure = SparseStructure(factors.pattern, gaussian.loc)
         self.is_exact = factors.is_gaussian
         self.microseconds = factors.work * (1 if self.is_exact else 3) + factors.pattern.microseconds
-        self._fitter = ConditionalFitter(factors, lambda: spend(factors.work + factors.pattern.microseconds))
+        # A skewed effect's mean and sd do not give those of its transform, so bounded effects are left to the checks.
+        points = gaussian.loc + gaussian.loc.new_tensor([[0.0], [1.0]])
+        is_bounded = (points != (target.constrain(points) if target.constrain else points)).any(0).numpy()
+        cost = factors.work + factors.pattern.microseconds
+        self._fitter = ConditionalFitter(factors, lambda: spend(cost), is_bounded[factors.rest])
         self.axes = torch.diag(gaussian.precision.sd[self.split.held])
 
     def centre(self) -> Node | None:
