@@ -105,7 +105,9 @@ def other_kinds(options, names):
     references = json.loads(path.read_text()) if path.exists() else {}
     for name in (name for name in kinds.MODELS if options.only in name):
         if name not in references:
-            run = real.nuts(kinds.MODELS[name](kinds.numpyro_backend()), 500, 2000)
+            dense = name == "births_gp"  # Its basis functions are collinear, and each of its draws is dear.
+            lengths = (300, 500) if dense else (500, 2000)
+            run = real.nuts(kinds.MODELS[name](kinds.numpyro_backend()), *lengths, dense=dense)
             references[name] = run.first_run, run.moments
             path.write_text(json.dumps(references))
         model = kinds.MODELS[name](kinds.pyro_backend())

@@ -1,10 +1,8 @@
 """Time to accuracy on the reference posteriors, beside Pyro and NumPyro."""
 
 import argparse
-import json
 import math
 import statistics
-from pathlib import Path
 
 import torch
 
@@ -52,7 +50,6 @@ def main():
     parser.add_argument("--only", default="", help="run the posteriors whose names contain this")
     parser.add_argument("--steps", type=int, default=4000, help="Pyro's Adam steps; NumPyro gets ten times as many")
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--times", help="write the times to this JSON file, for benchmarks.picture")
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     describe_machine()
@@ -67,10 +64,6 @@ def main():
     for peer in PEERS:
         ratios = [r[peer] / r["torch-ngd"] for r in results.values() if r["accurate"] and r[peer] < math.inf]
         row(peer, len(ratios), statistics.median(ratios) if ratios else None)
-    if options.times:
-        Path(options.times).write_text(
-            json.dumps({name: found for name, found in results.items() if found["accurate"]})
-        )
 
 
 if __name__ == "__main__":

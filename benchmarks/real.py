@@ -38,7 +38,7 @@ def moments(folder, name):
     return json.loads((Path(folder).resolve().parent / "models" / "nuts.json").read_text()).get(name)
 
 
-def nuts(model, warmup, draws, args=(), acceptance=0.8):
+def nuts(model, warmup, draws, args=(), acceptance=0.8, dense=False):
     """One chain of NumPyro's NUTS: its `moments`, and its seconds to 400 effective draws, `compiled` or `first_run`.
 
     Those are its warm-up and the share of its draws that the slowest unknown needs. `rate` is that unknown's
@@ -51,7 +51,7 @@ def nuts(model, warmup, draws, args=(), acceptance=0.8):
 
     def prepare():
         start, potential, constrain, _ = initialize_model(jax.random.key(0), model, model_args=args)
-        kernel = NUTS(potential_fn=potential, target_accept_prob=acceptance)
+        kernel = NUTS(potential_fn=potential, target_accept_prob=acceptance, dense_mass=dense)
         state = kernel.init(jax.random.key(1), warmup, start.z, (), {})
 
         def advance(state):

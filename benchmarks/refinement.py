@@ -69,10 +69,9 @@ def accuracy(folder, names, seeds):
     row(*(tally[key] for key in ("verdicts", "wrong", "false", "close", "right", "unsure")))
 
 
-def speed(folder, path):
+def speed(folder):
     columns = ["torch-ngd, refined", "NUTS", "NUTS, compiled", "nutpie", "nutpie, compiled"]
     heading(f"Seconds to errors of {LIMIT}", ["posterior", "Adam steps", *columns, "NUTS over ours"])
-    table = {}
     for name in hierarchies.SMALL:
         model, args, options, reference = problem(folder, name)
 
@@ -87,10 +86,7 @@ def speed(folder, path):
             return max(reference.errors(samples)) <= LIMIT
 
         times = [seconds, *peers.numpyro_nuts(*in_jax, accurate, dense=False), *peers.nutpie(*in_jax, accurate)]
-        table[name] = dict(zip(columns, times, strict=True))
         row(name, steps, *times, times[1] / seconds)
-    if path:
-        Path(path).write_text(json.dumps(table))
 
 
 def chains(folder):
@@ -111,13 +107,12 @@ def main():
     parser.add_argument("part", choices=["real", "made-up", "speed", "chains"])
     parser.add_argument("--only", default="", help="run the posteriors whose names contain this")
     parser.add_argument("--seeds", type=int)
-    parser.add_argument("--times", help="write the speed table to this JSON file, for benchmarks.picture")
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore")
     describe_machine()
     if options.part == "speed":
-        return speed(options.folder, options.times)
+        return speed(options.folder)
     if options.part == "chains":
         return chains(options.folder)
     names = [*posteriors.POSTERIORS, *hierarchies.MODELS, "volatility"] if options.part == "real" else made_up.MODELS
