@@ -59,6 +59,8 @@ def refine(
             return stopped(best, "was interrupted")
         except OutOfTime:
             return stopped(best, f"ran out of time (max_seconds={budget.max_seconds:g})")
+        if best.diagnosis.evidence == "chains":
+            target.potential.fast_path.release_factors()
         if best.posterior is None and best.diagnosis is UNCHECKED:
             problem = f"the budget of {budget.gradients:,} gradients ran out too soon. Pass a larger budget="
             return best.failed(problem, (), best.merit).after("kept the Gaussian")

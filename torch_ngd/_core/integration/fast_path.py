@@ -141,6 +141,10 @@ class FastPath:
         self._factors = None if FACTORS in self._obstacles else self._evaluators[FACTORS, True]
         return self._factors
 
+    def release_factors(self) -> None:
+        """The task's answer does not rest on them."""
+        self._factors = None
+
     def refuse(self, path: str, reason: str) -> None:
         self._obstacles[path] = reason
 
