@@ -38,6 +38,8 @@ SLIGHT, SUSPECT, GROSS = 0.04, 0.25, 0.5
 CHAIN_DRAWS, CHAIN_POINTS, CHAIN_BUDGET = 800, 12_000, 800
 ROUNDING = 0.3
 NAMED = 3
+# A report should not need more memory than its fit, and a larger model's kernel would take hundreds of megabytes.
+MAX_TRACED_WORK = 4 * 10**6
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ def judge(
             diagnosis = with_modes(diagnosis, target, scout(target, Mode(gaussian, -diagnosis.elbo), seed))
         return diagnosis
 
+    if target.potential.work > MAX_TRACED_WORK:
+        return verdict()
     return target.potential.fast_path.run(verdict, lambda _: gaussian.generic_points())
 
 
