@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.linalg import blas
 
 from .._sparse_algebra import ldl
 from .linear import Array
@@ -18,6 +19,9 @@ from .scales import NotFactorableError
 # Atoms that are in this share of the rows, of at least so many, form a dense block, which BLAS takes.
 DENSE_SHARE, DENSE_ROWS = 0.25, 32
 MAX_PAIRS = 150_000_000
+# A dense block is taken in pieces of this many numbers, which stay in the cache. From the second number of atoms on,
+# BLAS's routines for triangles save half the work.
+PIECE, TRIANGULAR = 2**16, 48
 # Rows are of low rank if they are this long, and this many times longer than they are many.
 WIDE, WIDER_THAN_TALL = 200, 2.0
 
@@ -43,19 +47,29 @@ class Design:
         is_common = (uses > DENSE_SHARE * self.count) & (self.count >= DENSE_ROWS)
         self.is_wide, is_dense = bool(is_wide), varies & ((uses > 0) if is_wide else is_common)
         self.columns = np.flatnonzero(is_dense)
-        self.dense = torch.from_numpy(_columns(matrix, is_dense)[:, self.columns].toarray())
+        self.dense = np.zeros((len(self.columns), self.count))
+        """A row for each of the `columns`."""
+        _fill_transposed(*_compressed(matrix), np.where(is_dense, is_dense.cumsum() - 1, -1), self.dense)
         self.sparse = _columns(matrix, varies & ~is_dense)
-        self._others = _columns(matrix, ~is_dense)
-        self._transposed = self._others.T
+        self._arrays = *_compressed(_columns(matrix, ~is_dense)), self.columns, self.dense
 
     def means(self, atoms: Array) -> Array:
-        means = self._others @ atoms
-        return means + (self.dense @ torch.from_numpy(atoms[self.columns])).numpy() if len(self.columns) else means
+        means = np.empty(self.count)
+        _times(*self._arrays, atoms, 0, means)
+        return means
 
     def pull_back(self, slopes: Array, into: Array) -> None:
-        into += self._transposed @ slopes
-        if len(self.columns):
-            into[self.columns] += (torch.from_numpy(slopes) @ self.dense).numpy()
+        _spread(*self._arrays, np.ascontiguousarray(slopes), 0, into)
+
+    def squares(self, atoms: Array, weights: Array, factor: float, into: Array) -> float:
+        """Σ wᵢηᵢ² at these atoms. Its gradient times `factor` is added, in the same pass over the rows."""
+        return float(_squares(*self._arrays, atoms, weights, factor, into))
+
+
+def _compressed(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
+    """With unsigned indices, which spare the compiled loops a test for negative ones."""
+    starts, atoms = (each.astype(np.int32, copy=False).view(np.uint32) for each in (matrix.indptr, matrix.indices))
+    return starts, atoms, matrix.data
 
 
 def _columns(matrix: sp.csr_array, chosen: Array) -> sp.csr_array:
@@ -72,6 +86,7 @@ class Coupling:
 
     def __init__(self, one: Design, other: Design) -> None:
         self.one, self.other, self._same = one, other, one is other
+        self._last: tuple[Array, Array] | None = None
         if one.is_wide:
             self.first = self.second = np.full(one.count, one.columns[0])
             return
@@ -92,54 +107,60 @@ class Coupling:
     def covariances(self, pairs: Array) -> Array:
         if self.one.is_wide:
             return pairs
+        # Centred effects keep their covariances from one value of the scales to the next.
+        if self._last is None or not np.array_equal(self._last[0], pairs):
+            self._last = pairs.copy(), self._covariances(pairs)
+        return self._last[1]
+
+    def _covariances(self, pairs: Array) -> Array:
         sparse, dense, *mixed = np.split(pairs, self._ends)
         total = self._products @ sparse
         if len(dense):
-            square = torch.from_numpy(dense).view(len(self.one.columns), -1)
-            total += _quadratic(self.one.dense, square, self.other.dense, self._same)
+            _add_quadratic(self.one.dense, dense.reshape(len(self.one.columns), -1), self.other.dense, total)
         for (design, matrix, _, weight), block in zip(self._mixed, mixed, strict=True):
-            rows = matrix.indptr, matrix.indices, matrix.data, design.dense.numpy()
-            _add_mixed(*rows, block.reshape(-1, len(design.columns)), weight, total)
+            _add_mixed(*_compressed(matrix), design.dense, block.reshape(-1, len(design.columns)), weight, total)
         return total
 
     def pull_back(self, slopes: Array) -> Array:
         if self.one.is_wide:
             return slopes
-        parts = [
-            self._transposed @ slopes,
-            _gram(self.one.dense, torch.from_numpy(slopes), self.other.dense, self._same),
-        ]
+        parts = [self._transposed @ slopes, _gram(self.one.dense, slopes, self.other.dense)]
         for design, matrix, used, weight in self._mixed:
             parts.append(np.zeros((len(used), len(design.columns))))
-            _spread_mixed(matrix.indptr, matrix.indices, matrix.data, design.dense.numpy(), slopes, weight, parts[-1])
+            _spread_mixed(*_compressed(matrix), design.dense, slopes, weight, parts[-1])
         return np.concatenate([part.reshape(-1) for part in parts])
 
 
-def _panels(columns: int, symmetric: bool) -> list[slice]:
-    """A wide symmetric product needs only its lower panels, which nearly halves it."""
-    width = max(columns // 8, 128) if symmetric else max(columns, 1)
-    return [slice(start, start + width) for start in range(0, columns, width)]
+def _pieces(left: Array, right: Array) -> list[slice]:
+    rows = max(512, PIECE // max(len(left), len(right), 1))
+    return [slice(start, start + rows) for start in range(0, left.shape[1] if len(left) and len(right) else 0, rows)]
 
 
-def _quadratic(left: torch.Tensor, block: torch.Tensor, right: torch.Tensor, symmetric: bool) -> Array:
-    total = left.new_zeros(len(left))
-    for panel in _panels(right.shape[1], symmetric):
-        start = panel.start if symmetric else 0
-        part = block[start:, panel].clone()
-        if symmetric:
-            part[panel.stop - start :] *= 2
-        total += torch.einsum("ij,ij->i", left[:, start:] @ part, right[:, panel])
-    return total.numpy()
+def _add_quadratic(left: Array, block: Array, right: Array, into: Array) -> None:
+    """Each row's leftᵀ · block · right."""
+    triangle = None
+    if left is right and len(left) >= TRIANGULAR:
+        triangle = (np.triu(block) + np.triu(block, 1)).T
+    for rows in _pieces(left, right):
+        if triangle is None:
+            product = (torch.from_numpy(block) @ torch.from_numpy(right[:, rows])).numpy()
+        else:
+            product = blas.dtrmm(1.0, triangle, right[:, rows].T, side=1, lower=1).T
+        _add_column_products(left, rows.start, product, into)
 
 
-def _gram(left: torch.Tensor, weights: torch.Tensor, right: torch.Tensor, symmetric: bool) -> Array:
-    gram = left.new_zeros(left.shape[1], right.shape[1])
-    for panel in _panels(right.shape[1], symmetric):
-        start = panel.start if symmetric else 0
-        gram[start:, panel] = left[:, start:].T @ (weights[:, None] * right[:, panel])
-        if symmetric:
-            gram[panel.stop :, panel] *= 2
-    return gram.numpy()
+def _gram(left: Array, weights: Array, right: Array) -> Array:
+    """The adjoint of that."""
+    gram = np.zeros((len(left), len(right)))
+    is_triangular = left is right and len(left) >= TRIANGULAR and bool((weights >= 0).all())
+    for rows in _pieces(left, right):
+        if is_triangular:
+            scaled = left[:, rows] * np.sqrt(weights[rows])
+            blas.dsyrk(1.0, scaled.T, 1.0, gram.T, trans=1, overwrite_c=True)
+        else:
+            first, second = torch.from_numpy(left[:, rows]), torch.from_numpy(right[:, rows] * weights[rows])
+            torch.from_numpy(gram).addmm_(first, second.T)
+    return gram + np.tril(gram, -1).T if is_triangular else gram
 
 
 def _compact(matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
@@ -206,15 +227,83 @@ def _number_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array,
 
 
 @ldl.compiled
+def _fill_transposed(starts: Array, atoms: Array, values: Array, places: Array, block: Array) -> None:
+    """The columns that have a place, as rows."""
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            if places[atoms[entry]] >= 0:
+                block[places[atoms[entry]], row] += values[entry]
+
+
+@ldl.compiled
+def _times(
+    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, first: int, into: Array
+) -> None:
+    """The predictors of as many rows as fit `into`, from the `first` on."""
+    starts = starts[first:]
+    for row in range(len(into)):
+        total = 0.0
+        for place in range(starts[row], starts[row + 1]):
+            total += values[place] * at[atoms[place]]
+        into[row] = total
+    for column in range(len(columns)):
+        weight, own = at[columns[column]], dense[column, first:]
+        for row in range(len(into)):
+            into[row] += weight * own[row]
+
+
+@ldl.compiled
+def _spread(
+    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, slopes: Array, first: int, into: Array
+) -> None:
+    """The adjoint of `_times`."""
+    starts = starts[first:]
+    for row in range(len(slopes)):
+        for place in range(starts[row], starts[row + 1]):
+            into[atoms[place]] += values[place] * slopes[row]
+    for column in range(len(columns)):
+        total, own = 0.0, dense[column, first:]
+        for row in range(len(slopes)):
+            total += slopes[row] * own[row]
+        into[columns[column]] += total
+
+
+@ldl.compiled
+def _squares(
+    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, weights: Array, factor: float,
+    into: Array,
+) -> float:  # fmt: skip
+    total, work = 0.0, np.empty(1024)
+    for first in range(0, len(weights), len(work)):
+        own = weights[first : first + len(work)]
+        means = work[: len(own)]
+        _times(starts, atoms, values, columns, dense, at, first, means)
+        for row in range(len(own)):
+            total += own[row] * means[row] ** 2
+            means[row] *= 2 * factor * own[row]
+        _spread(starts, atoms, values, columns, dense, means, first, into)
+    return total
+
+
+@ldl.compiled
+def _add_column_products(left: Array, first: int, right: Array, into: Array) -> None:
+    into = into[first:]
+    for column in range(len(right)):
+        one, other = left[column, first:], right[column]
+        for row in range(len(other)):
+            into[row] += one[row] * other[row]
+
+
+@ldl.compiled
 def _add_mixed(
     starts: Array, atoms: Array, values: Array, dense: Array, block: Array, weight: float, into: Array
 ) -> None:
-    for row in range(len(dense)):
+    for row in range(len(into)):
         total = 0.0
         for place in range(starts[row], starts[row + 1]):
-            atom, inner = np.uint32(atoms[place]), 0.0
-            for column in range(dense.shape[1]):
-                inner += block[atom, column] * dense[row, column]
+            atom, inner = atoms[place], 0.0
+            for column in range(len(dense)):
+                inner += block[atom, column] * dense[column, row]
             total += values[place] * inner
         into[row] += weight * total
 
@@ -223,8 +312,8 @@ def _add_mixed(
 def _spread_mixed(
     starts: Array, atoms: Array, values: Array, dense: Array, slopes: Array, weight: float, into: Array
 ) -> None:
-    for row in range(len(dense)):
+    for row in range(len(slopes)):
         for place in range(starts[row], starts[row + 1]):
-            atom, factor = np.uint32(atoms[place]), weight * values[place] * slopes[row]
-            for column in range(dense.shape[1]):
-                into[atom, column] += factor * dense[row, column]
+            atom, factor = atoms[place], weight * values[place] * slopes[row]
+            for column in range(len(dense)):
+                into[atom, column] += factor * dense[column, row]

@@ -57,16 +57,15 @@ class Squares(Family):
     """One coefficient times Σ wᵢ ηᵢ². Its expectation has a closed form, and its curvature is formed once."""
 
     def __init__(self, design: Design, weights: Array, label: int) -> None:
-        self.design, self.weights, self.label = design, weights, label
+        self.design, self.weights, self.label = design, np.array(np.broadcast_to(weights, design.count), float), label
         coupling = Coupling(design, design)
-        self.gram = coupling.pull_back(np.array(np.broadcast_to(weights, design.count)))
+        self.gram = coupling.pull_back(self.weights)
         self.couplings = [Pairs(coupling.first, coupling.second, design if design.is_wide else None)]
 
     def add(self, tally: Tally, tier: int) -> None:
-        means, coefficient, (own,) = self.design.means(tally.atoms), tally.coefficients[self.label], self.slices
-        weighted = self.weights * means
-        total = float(np.einsum("i,i", weighted, means) + np.einsum("i,i", self.gram, tally.pairs[own]))
-        self.design.pull_back(2 * coefficient * weighted, tally.by_atom)
+        coefficient, (own,) = tally.coefficients[self.label], self.slices
+        total = self.design.squares(tally.atoms, self.weights, coefficient, tally.by_atom)
+        total += float(np.einsum("i,i", self.gram, tally.pairs[own]))
         tally.by_pair[own] = coefficient * self.gram
         tally.by_coefficient[self.label] += total
         tally.value += coefficient * total

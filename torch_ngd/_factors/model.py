@@ -71,7 +71,7 @@ class Factors:
 
     def _directions(self, design: Any) -> Array:
         directions = np.zeros((design.count, len(self.rest)))
-        np.add.at(directions.T, self.atoms.unknowns[design.columns], design.dense.numpy().T)
+        np.add.at(directions.T, self.atoms.unknowns[design.columns], design.dense)
         return directions
 
     @property

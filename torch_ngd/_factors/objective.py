@@ -123,7 +123,8 @@ class FactorObjective(PotentialObjective):
         fit, covariance = fitter.mode(fit)
         variances = np.minimum(covariance.diagonal(), 1)
         # The best Gaussian covers a sliver of a wide scale's posterior, and prefers those that it can make wide.
-        if (variances > WIDE**2).any() and len(variances) ** 2 * factors.work < SLIVER_MICROSECONDS:
+        cost = len(variances) * (len(variances) * factors.work + factors.pattern.microseconds)
+        if (variances > WIDE**2).any() and cost < SLIVER_MICROSECONDS:
             slivers = SliverFitter(factors, partial(self._log_width, variances=variances))
             if (start := slivers.near(fit.scales, fit)) is not None:
                 fit = slivers.mode(start, covariance)[0]

@@ -13,6 +13,9 @@ from .._core.program.form import Input, Map, Node, Read, Sum
 from .linear import Array, Coefficients, constant, distinct, targets
 from .scales import Degree, Degrees, is_linear
 
+# Equal rows are merged if at most this share of them is then left.
+MERGED_SHARE = 0.75
+
 MAX_PREDICTORS = 6
 # The most operations in one row's expression, terms of a sum within it, and ways in which one term's rows may differ.
 MAX_STEPS, MAX_SUMMANDS, MAX_VARIANTS = 300, 12, 64
@@ -174,6 +177,22 @@ class Expression:
             else:
                 numbers.append(self.step(name, *(numbers[each] for each in operands)))
         self.step("add", last, numbers[-1])
+
+    def merge_equal_rows(self) -> None:
+        """Keep one of each, weighted by their number. With categorical predictors, most rows are repeats."""
+        source, columns = np.random.default_rng(0), [c for c in (*self.data, *self.labels) if len(c) > 1]
+        keys = sum(matrix @ source.standard_normal(matrix.shape[1]) for matrix in self.predictors)
+        keys = sum((source.standard_normal() * np.nan_to_num(column, posinf=0, neginf=0) for column in columns), keys)
+        if np.count_nonzero(np.diff(np.sort(keys))) > MERGED_SHARE * self.count:
+            return
+        _, kept, kinds, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+        twins = kept[kinds]
+        # Rounding can give different rows one key.
+        if any((m[twins] != m).nnz for m in self.predictors) or any((c[twins] != c).any() for c in columns):
+            return
+        self.count, self.predictors = len(kept), [matrix[kept] for matrix in self.predictors]
+        self.data, self.labels = ([c[kept] if len(c) > 1 else c for c in own] for own in (self.data, self.labels))
+        self.step("mul", len(self.steps) - 1, self.leaf("data", counts.astype(float)))
 
 
 class _RowsDiffer(Exception):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 
 from . import ldl
 from .ldl import Array
@@ -27,13 +28,14 @@ class Cholesky:
         """What was added to the diagonal, in the order of elimination."""
         options = floors, forced, np.abs(factor[starts[:-1]]) + floors, self.added
         self._tail = tail if (tail := pattern.size - int(bounds[-2])) >= LEAST_TAIL else 0
-        self._root: torch.Tensor | None = None
+        self._root: Array | None = None
         ldl.factorise(starts, rows, bounds[:-1] if self._tail else bounds, factor, *options)
         if self._tail:
-            root, failed = torch.linalg.cholesky_ex(torch.from_numpy(ldl.unpacked(factor, tail)).T)
-            pivots, least = root.diagonal().numpy() ** 2, floors[-tail:]
+            # SciPy's LAPACK works in place, and was half again as fast as torch's.
+            root, failed = lapack.dpotrf(ldl.unpacked(factor, tail).T, lower=True, clean=False, overwrite_a=True)
+            pivots, least = root.diagonal() ** 2, floors[-tail:]
             if not failed and (np.allclose(pivots, least, 1e-9, 0) if forced else (pivots > least).all()):
-                ldl.pack(factor, root.T.contiguous().numpy(), True)
+                ldl.pack(factor, root.T, True)
                 self._root = root
             else:
                 ldl.factorise(starts, rows, bounds[-2:], factor, *options)
@@ -48,7 +50,7 @@ class Cholesky:
         (starts, rows, bounds), inverse = self.pattern.structure, np.empty_like(self.factor)
         root, self._root = self._root, None
         if root is not None:
-            ldl.pack(inverse, _inverse(root).numpy(), False)
+            ldl.pack(inverse, lapack.dpotri(root, lower=True, overwrite_c=True)[0].T, False)
         ldl.selected_inverse(starts, rows, bounds if root is None else bounds[:-1], self.factor, inverse)
         return inverse[self.pattern.places]
 
@@ -59,19 +61,6 @@ class Cholesky:
     def colour(self, noise: Array) -> Array:
         pattern = self.pattern
         return ldl.colour(pattern.factor_starts, pattern.factor_rows, self.factor, pattern.order, noise)
-
-
-def _inverse(root: torch.Tensor) -> torch.Tensor:
-    """(LLᵀ)⁻¹ by halves, which takes about half the work of torch's own."""
-    if len(root) <= 128:
-        return torch.cholesky_inverse(root).contiguous()
-    half, inverse = len(root) // 2, torch.empty_like(root, memory_format=torch.contiguous_format)
-    last = inverse[half:, half:] = _inverse(root[half:, half:])
-    slopes = torch.linalg.solve_triangular(root[:half, :half], root[half:, :half], upper=False, left=False)
-    cross = inverse[half:, :half] = torch.mm(last, slopes).neg_()
-    inverse[:half, half:] = cross.T
-    inverse[:half, :half] = torch.addmm(_inverse(root[:half, :half]), slopes.T, cross, alpha=-1)
-    return inverse
 
 
 class UpdatedCholesky(Cholesky):

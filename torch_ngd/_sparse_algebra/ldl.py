@@ -191,9 +191,11 @@ def _invert_against_tail(starts: Array, rows: Array, factor: Array, inverse: Arr
 @compiled
 def unpacked(values: Array, size: int) -> Array:
     """The last columns, which are full, as the rows of an upper triangle."""
-    dense, place = np.zeros((size, size)), len(values) - size * (size + 1) // 2
+    dense, place = np.empty((size, size)), len(values) - size * (size + 1) // 2
     for column in range(size):
-        dense[column, column:] = values[place : place + size - column]
+        source, target = values[place:], dense[column, column:]
+        for offset in range(len(target)):
+            target[offset] = source[offset]
         place += size - column
     return dense
 
@@ -205,8 +207,9 @@ def pack(values: Array, dense: Array, is_root: bool) -> None:
     place = len(values) - size * (size + 1) // 2
     for column in range(size):
         scale = 1 / dense[column, column] if is_root else 1.0
-        for row in range(column, size):
-            values[place + row - column] = dense[column, row] * scale
+        source, target = dense[column, column:], values[place:]
+        for offset in range(len(source)):
+            target[offset] = source[offset] * scale
         if is_root:
             values[place] = dense[column, column] ** 2
         place += size - column
