@@ -279,12 +279,15 @@ def test_draws_that_would_not_fit_in_memory_are_refused_at_once():
         fit_model(crossed()[0]).sample(10**10)
 
 
-@pytest.mark.parametrize("sparse", [None, True])
-def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(sparse):
-    y = binary_pairs(420)[0]
+@pytest.mark.parametrize(("groups", "sparse"), [(420, None), (420, True), (12, None)])
+def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(groups, sparse, monkeypatch):
+    y = binary_pairs(groups)[0]
+    if groups == 12:  # It is read late, once its black box has taken two steps.
+        monkeypatch.setattr(path.FactorPath, "_step_cost", lambda self, state, points=0: 6e5 * (points > 20))
 
     def run(steps, state=None):
         pyro.clear_param_store()
+        torch.manual_seed(0)
         guide = AutoPrecisionNormal(one_way, sparse=sparse)
         optimizer = PyroNGD(guide, seed=0)
         if state is not None:
@@ -293,10 +296,24 @@ def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(sparse):
             SVI(one_way, guide, optimizer, Trace_ELBO()).step(y)
         return guide.loc.detach(), optimizer.get_state()
 
-    torch.manual_seed(0)
-    whole = run(4)[0]
-    torch.manual_seed(0)
-    close(run(2, run(2)[1])[0], whole, 1e-10)
+    halfway = run(3)[1]
+    assert "'by_factors': True" in repr(halfway)
+    close(run(2, halfway)[0], run(5)[0], 1e-10)
+
+
+def test_equal_rows_are_merged_and_nearly_equal_ones_are_not():
+    group, x = torch.arange(600) % 20, (torch.arange(600) % 3).double()
+    y = torch.bernoulli(torch.full((600,), 0.4))
+
+    def rows_of(x):
+        def potential(z):
+            return z @ z / 2 - dist.Bernoulli(logits=z[group] + x * z[20]).log_prob(y).sum()
+
+        result = torch_ngd.fit(potential, torch.zeros(21), progress=False)
+        return path.factors_of(result._target.potential, result.loc).others[0].count
+
+    assert rows_of(x) == 60  # The outcome enters only through a linear term.
+    assert rows_of(x + 1e-15 * torch.arange(600)) > 450
 
 
 def test_bounded_effects_of_small_groups_are_right_as_they_are_reported(monkeypatch):

@@ -120,6 +120,14 @@ def test_pickles_of_every_release_still_work(folder):
     close(x, whole["potential"].loc, 0.02)
 
 
+@pytest.mark.parametrize("folder", SAVED[1:], ids=lambda folder: folder.name)
+def test_pickled_graphs_of_every_release_still_fit_and_refine(folder):
+    graph, result = pickle.loads((folder / "graph.pickle").read_bytes())
+    close(graph.fit(False).loc, result.loc, 1e-3)
+    assert result.diagnose().reliable
+    close(result.refine(progress=False, over=[]).loc, result.loc, 0.03)
+
+
 def test_an_optimizer_that_version_1_pickled_whole_still_steps():
     optimizer = torch.load(ROOT / "tests/saved/v1/whole_optimizer.pt", weights_only=False)
     (x,) = optimizer.param_groups[0]["params"]

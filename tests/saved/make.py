@@ -36,11 +36,19 @@ def hierarchy(effects=EFFECTS):
         pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(0.0, spread)), 1.0), obs=effects)
 
 
+def near_one(x):
+    return 5 * (x - 1)
+
+
+def swing(a, b):
+    return 5 * (b - a.sin())
+
+
 def graph():
     graph = FactorGraph()
     x = graph.variables("x", torch.zeros(4, 2))
-    graph.add_residuals(lambda x: 5 * (x - 1), x[0])
-    graph.add_residuals(lambda a, b: 5 * (b - a.sin()), x[:-1], x[1:])
+    graph.add_residuals(near_one, x[0])
+    graph.add_residuals(swing, x[:-1], x[1:])
     return graph
 
 
@@ -67,6 +75,7 @@ def write_pickles(folder):
     whole["optimizer"] = torch_ngd.NGD([x])
     whole["optimizer"].step(lambda: potential(x))
     (folder / "whole.pickle").write_bytes(pickle.dumps(whole))
+    (folder / "graph.pickle").write_bytes(pickle.dumps((graph(), FITS["graph"]())))
     pyro.clear_param_store()
 
 

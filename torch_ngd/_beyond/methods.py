@@ -160,9 +160,9 @@ class Methods:
         draws = potential.original(chains.draws.flatten(0, 1)).view_as(chains.draws)
         return self._judged(base, replace(chains, draws=draws), ", with the effects partly non-centred")
 
-    def sampled_at_nodes(self, nesting: Nesting, is_last: bool) -> Refinement:
+    def sampled_at_nodes(self, nesting: Nesting) -> Refinement:
         space = Nested(self.target.potential, nesting.mixture, nesting.log_cells)
-        chains = self._run(space, (), is_last)
+        chains = self._run(space, (), is_last=False)
         draws, visited = space.smoothed(chains.draws.flatten(0, 1), generator(self.seed, 8))
         found = self._judged(nesting.answer, replace(chains, draws=draws.view_as(chains.draws)), "")
         held = nesting.mixture.split.held.tolist()
@@ -216,4 +216,4 @@ class Methods:
 
 def _effective_for(error: float, dim: int) -> float:
     """The draws with which chance puts the worst of D means about this many sds off."""
-    return max(2 * math.log(2 * dim), FEWEST_EFFECTIVE * TOLERATED_ERROR**2) / error**2
+    return max(verdict.worst_chance(dim, 1) ** 2, FEWEST_EFFECTIVE * TOLERATED_ERROR**2) / error**2

@@ -141,7 +141,7 @@ class Plan:
         if nesting is not None:
             yield nesting.answer
         if nesting is not None and nesting.is_whole and nodes_first:
-            yield methods.sampled_at_nodes(nesting, is_last=False)
+            yield methods.sampled_at_nodes(nesting)
         has_fallback = bool(scales) and not nodes_first
         start = nesting.mixture.gaussian() if nesting and nesting.is_whole and not nodes_first else gaussian
         yield (sampled := methods.sampled(base, start, orders, is_last=not has_fallback))
@@ -154,7 +154,7 @@ class Plan:
             culprits = [place for place in scales if name(place) in sampled.diagnosis.parameters]
             nesting = self._nested(base, self._black_box(gaussian, culprits or scales[:2], Carried), True)
         if nesting is not None and nesting.is_whole:
-            yield methods.sampled_at_nodes(nesting, is_last=False)
+            yield methods.sampled_at_nodes(nesting)
         if self.budget.left > self.budget.gradients // 10 and (seen := sampled.posterior) is not None:
             wider = gaussian.precision.stretched(seen.sd / gaussian.precision.sd)
             yield methods.sampled(base, Gaussian(seen.mean, wider), orders, is_last=True)

@@ -186,7 +186,7 @@ def _row_pairs(one: sp.csr_array, other: sp.csr_array, same: bool) -> tuple[sp.c
     starts = np.r_[0, counts.cumsum()]
     arrays = ((m.indptr.astype(np.int64), m.indices.astype(np.int32), m.data) for m in (one, other))
     first, second, values = _pair_up(*next(arrays), *next(arrays), same, starts[-1])
-    numbers, first, second = _number_pairs(first, second, one.shape[1])
+    numbers, first, second = number_pairs(first, second, one.shape[1])
     return sp.csr_array((values, numbers, starts.astype(np.int32)), (len(counts), len(first))), first, second
 
 
@@ -206,7 +206,7 @@ def _pair_up(
 
 
 @ldl.compiled
-def _number_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array, Array]:
+def number_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array, Array]:
     """Number the distinct pairs, in linear time. Also return them."""
     starts = np.zeros(size + 1, np.int64)
     for atom in first:

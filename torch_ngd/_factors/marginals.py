@@ -1,4 +1,4 @@
-"""Rules for the small marginal of one factor, in *tiers* of rising accuracy. Graphs and read models share them."""
+"""Rules for the small marginal of one factor, in *tiers* of rising accuracy."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ from torch import Tensor
 from .._core.native.kernel import Kernel
 from .._core.program.form import Program
 from .._sparse_algebra import ldl
-from .._sparse_algebra.pattern import Pattern
+from .._sparse_algebra.pattern import MAX_FILL, Pattern
 from .design import Atoms
 from .families import AT_MEAN, BlackBox, Family, Rows, Squares, Tally
 from .linear import Array
@@ -40,13 +41,22 @@ class Factors:
     dtype, chunk = torch.float64, 64
     """For the fast path's checks, which call this as they do a kernel."""
 
-    def __init__(self, held: Array, atoms: Atoms, slopes: Array, families: list[Family], coefficients: Program) -> None:
-        """`slopes` are those of the linear terms, by atom."""
+    def __init__(
+        self,
+        held: Array,
+        atoms: Atoms,
+        slopes: Array,
+        families: Sequence[Family],
+        coefficients: Program | None,
+        max_fill: int = MAX_FILL,
+    ) -> None:
+        """`slopes` are those of the linear terms, by atom. Without a program, the only coefficient is one."""
         self.held, self.rest = np.flatnonzero(held), np.flatnonzero(~held)
         self.atoms, self._slopes, self.families = atoms, slopes, families
         self.squares = [family for family in families if isinstance(family, Squares)]
         self.others = [family for family in families if not isinstance(family, Squares)]
-        self._coefficients, self._count = Kernel(coefficients), coefficients.input.size - len(self.held)
+        self._coefficients = None if coefficients is None else Kernel(coefficients)
+        self._count = 1 if coefficients is None else coefficients.input.size - len(self.held)
         couplings, start = [coupling for family in families for coupling in family.couplings], 0
         if not couplings:
             raise NotFactorableError("it is linear in its unknowns")
@@ -60,7 +70,9 @@ class Factors:
         directions = [self._directions(design) for design, flag in zip(designs, wide, strict=True) if flag]
         self._is_wide = np.repeat(wide, [len(coupling.first) for coupling in couplings])
         rows, columns = (atoms.unknowns[side[~self._is_wide]] for side in (self.first, self.second))
-        self.pattern = Pattern(len(self.rest), rows, columns, directions=np.vstack(directions) if directions else None)
+        self.pattern = Pattern(
+            len(self.rest), rows, columns, max_fill, None, np.vstack(directions) if directions else None
+        )
         self._entries = np.empty(len(self.first), np.int64)
         self._entries[~self._is_wide] = self.pattern.find(rows, columns)
         self._entries[self._is_wide] = np.arange(len(self.pattern.rows), len(self.pattern))
@@ -86,12 +98,22 @@ class Factors:
         boxes = sum(f.kernel.lowering.cycles * (2 * len(f.atoms) + 32) for f in self.others if isinstance(f, BlackBox))
         return 200 * len(self.families) + 0.01 * (len(self.first) + rows) + boxes / 24_000
 
-    def _through_scales(self, scales: Array, cotangent: Array) -> dict[str, Tensor]:
-        return self._coefficients(torch.from_numpy(np.concatenate([scales, cotangent])[None]))
+    @classmethod
+    def over_unknowns(cls, size: int, families: Sequence[Family], max_fill: int) -> Factors:
+        """With no scales, so that each unknown is its own atom."""
+        atoms = Atoms(np.zeros(size, np.int64), np.arange(size), size)
+        return cls(np.zeros(size, bool), atoms, np.zeros(size), families, None, max_fill)
+
+    def _through_scales(self, scales: Array, cotangent: Array) -> tuple[Array, Array]:
+        """The coefficients, and the derivative in the scales of their product with the cotangent."""
+        if self._coefficients is None:
+            return np.ones(1), scales
+        found = self._coefficients(torch.from_numpy(np.concatenate([scales, cotangent])[None]))
+        return found["coefficients"].numpy()[0], found["gradient"].numpy()[0, : len(scales)]
 
     def tally(self, scales: Array, loc: Array, covariances: Array | None) -> Tally:
         """With the linear terms and the squares added."""
-        coefficients = self._through_scales(scales, np.zeros(self._count))["coefficients"][0].numpy()
+        coefficients = self._through_scales(scales, np.zeros(self._count))[0]
         each, pairs = coefficients[self.atoms.labels], np.zeros(len(self.first))
         if covariances is not None:
             _scale_pairs(self.first, self.second, self._entries, each, covariances, pairs)
@@ -114,7 +136,7 @@ class Factors:
             gradient, curvature, by_atom = self.derivatives(tally, covariances)
             by_atom += tally.by_atom * np.append(loc, 1.0)[self.atoms.unknowns]
             cotangent = tally.by_coefficient + np.bincount(self.atoms.labels, by_atom, self._count)
-            slope = self._through_scales(scales, cotangent)["gradient"][0, : len(scales)].numpy()
+            slope = self._through_scales(scales, cotangent)[1]
             return Expectation(tally.value, gradient, curvature, slope, self._sites(tally, before))
 
     def derivatives(self, tally: Tally, covariances: Array | None = None) -> tuple[Array, Array, Array]:
@@ -128,7 +150,7 @@ class Factors:
 
     def _sites(self, tally: Tally, before: Array) -> tuple[Array, Array] | None:
         start = self.others[0].slices[0].start if self.others else len(self.first)
-        if self._is_wide[start:].any():
+        if not len(self.held) or self._is_wide[start:].any():
             return None
         by_pair = tally.by_pair[start:]
         return tally.by_atom - before - _times_pairs(

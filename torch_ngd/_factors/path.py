@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -37,8 +39,13 @@ def has_extra(like: Tensor) -> bool:
 
 def factors_of(potential: Potential, loc: Tensor) -> Factors | None:
     """Read once, and checked against the plain model near `loc`. The running task checks them again at its answer."""
+    return potential.fast_path.factors(_probes(loc), _read)
+
+
+def _probes(loc: Tensor) -> Iterator[Tensor]:
     noise = torch.randn(FEWEST_POINTS, len(loc), generator=generator(0), dtype=loc.dtype, device="cpu").to(loc.device)
-    return potential.fast_path.factors((share * loc + sd * noise for share, sd in PROBES), _read)
+    for share, sd in PROBES:
+        yield share * loc + sd * noise
 
 
 def _read(program: Program) -> Factors:
@@ -66,7 +73,7 @@ def made_dense(state: State) -> State:
     """For the black box to go on from."""
     precision: Any = state.gaussian.precision
     gaussian = Gaussian(state.gaussian.loc, precision.densely()) if hasattr(precision, "densely") else state.gaussian
-    return State(gaussian, steps=state.steps, record=state.record)
+    return state.restarted(gaussian)
 
 
 class FactorPath:
@@ -86,7 +93,7 @@ class FactorPath:
         repays = len(loc) > SMALL or self._step_cost(state) > WORTH_READING
         # A small model is read too, once its fit has gone on as long as a large one's would.
         drags = state.record and state.steps * self._step_cost(state, state.record.points) > 10 * WORTH_READING
-        wanted = (repays or drags or self.objective) and options.is_default_update and not chosen
+        wanted = (repays or drags or state.by_factors) and options.is_default_update and not chosen
         factors = factors_of(self.potential, loc) if wanted else None
         if factors is None:
             self.objective = None
@@ -95,12 +102,11 @@ class FactorPath:
             from .objective import FactorObjective
 
             self.objective = FactorObjective(self.potential, factors)
-            resumes = repays and state.record and state.record.points in self.objective.sizes
-            if state.steps and not (resumes and state.level < len(self.objective.sizes)):
-                better = None if repays or state.converged else self.objective.better_start(state.gaussian)
-                state = State(better or state.gaussian, steps=state.steps, record=state.record)
-        gaussian = self.objective.adopt(state.gaussian)
-        return state if gaussian is state.gaussian else State(gaussian, steps=state.steps, record=state.record)
+        if state.steps and not state.by_factors:
+            state = state.restarted(None if repays or state.converged else self.objective.better_start(state.gaussian))
+        if (gaussian := self.objective.adopt(state.gaussian)) is not state.gaussian:
+            state = state.restarted(gaussian)
+        return replace(state, by_factors=True)
 
     def step(self, state: State) -> State | None:
         if (start := self.adopt(state)) is None:

@@ -77,10 +77,9 @@ def fit(
 
     def advance(state: State) -> State:
         batched.seed = derive(seed, state.steps if settings.stochastic else 0)
-        by_factors = path is not None and path.objective is not None
         if path is not None and (new := path.step(state)) is not None:
             return new
-        if by_factors or not isinstance(state.gaussian.precision, DensePrecision):
+        if state.by_factors or not isinstance(state.gaussian.precision, DensePrecision):
             obstacle = batched.fast_path.obstacle(FACTORS) or "of its options"
             check_dense_size(len(init), f"The potential was not read as factors, because {obstacle}. {_REMEDY}")
             state = made_dense(state)

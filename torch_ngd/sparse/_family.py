@@ -1,4 +1,4 @@
-"""A family of factors: one function, run over many variables and cubature points at once."""
+"""The function of a family of factors, run over many variables and cubature points at once."""
 
 from __future__ import annotations
 

@@ -1,8 +1,10 @@
-"""The expectations of a factor graph, scattered from its factors into the fixed pattern."""
+"""A factor graph's levels of accuracy, and what it says of its own faults. The engine of `_factors` does the sums."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,21 +17,18 @@ from .._core.control.step import step
 from .._core.errors import ImproperPosteriorError
 from .._core.integration.objective import Objective
 from .._core.options import Options
+from .._factors.blocks import Blocks
+from .._factors.families import AT_MEAN, Tally
+from .._factors.linear import Array
 from .._factors.marginals import TIERS
-from .._sparse_algebra.pattern import Pattern
+from .._factors.model import Factors
+from .._sparse_algebra.pattern import ANY_FILL
 from .._sparse_algebra.precision import SparsePrecision, to_numpy
-from . import _blocks
 from ._family import Family
-from ._integration import Block, Integrator
 from ._variables import Variables, coordinate_name
 
 MODE_STEPS = 50
-
-
-def _graph_pattern(size: int, families: Sequence[Family], max_fill: int) -> Pattern:
-    pairs = [family.coordinates.T[np.array(np.tril_indices(family.size, -1))].reshape(2, -1) for family in families]
-    rows, columns = np.concatenate(pairs, 1)
-    return Pattern(size, rows, columns, max_fill)
+_NO_SCALES = np.empty(0)
 
 
 class GraphObjective(Objective):
@@ -38,17 +37,18 @@ class GraphObjective(Objective):
     def __init__(
         self,
         variables: dict[str, Variables],
-        families: Sequence[Family],
+        functions: Sequence[Family],
         options: Options,
         loc: Tensor,
         scale: float,
         max_fill: int,
     ) -> None:
-        self.variables, self._scale = variables, scale
-        self.pattern = _graph_pattern(len(loc), families, max_fill)
-        self.integrators = [Integrator(family, self.pattern, options, loc, scale) for family in families]
-        self.eps = max(integrator.eps for integrator in self.integrators)
-        self.first_final = int(any(integrator.linearisable for integrator in self.integrators))
+        self.variables = variables
+        self.families = [Blocks(function, options, loc, scale) for function in functions]
+        self.factors = Factors.over_unknowns(len(loc), self.families, max_fill)
+        self.pattern = self.factors.pattern
+        self.eps = max(family.eps for family in self.families)
+        self.first_final = int(any(family.linearisable for family in self.families))
         # A further level is worth its cost only if it refines a good part of the work.
         self._tiers, sizes = [0], [self._points(0)]
         for tier in range(1, TIERS):
@@ -57,11 +57,21 @@ class GraphObjective(Objective):
                 sizes.append(self._points(tier))
         self.sizes = sizes[: self.first_final] + sizes
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "integrators" not in state:
+            vars(self).update(state)
+            return
+        # Pickled before graphs shared the engine. What the user gave is all there.
+        old = sorted(state["integrators"], key=lambda each: not each.family.differentiable)[0]
+        loc = torch.zeros(state["pattern"].size, dtype=torch.float64, device=old.device)
+        functions = [each.family for each in state["integrators"]]
+        GraphObjective.__init__(self, state["variables"], functions, old.options, loc, state["_scale"], ANY_FILL)
+
     def _points(self, tier: int) -> int:
-        return sum(len(integrator.rule(tier)) * integrator.family.count for integrator in self.integrators)
+        return sum(len(family.rule(tier)) * family.function.count for family in self.families)
 
     def _refines_potentials(self, tier: int) -> bool:
-        potentials = (each for each in self.integrators if not each.family.is_residual)
+        potentials = (each for each in self.families if not each.function.is_residual)
         return any(len(each.rule(tier)) > len(each.rule(self._tiers[-1])) for each in potentials)
 
     def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
@@ -74,25 +84,28 @@ class GraphObjective(Objective):
     def seeks_mode(self, level: int) -> bool:
         return level < self.first_final
 
+    def _inputs(self, gaussian: Gaussian, level: int) -> tuple[Array, Array | None, int]:
+        """The means, the covariances and the tier."""
+        assert isinstance(gaussian.precision, SparsePrecision)
+        if self.seeks_mode(level):
+            return to_numpy(gaussian.loc), None, AT_MEAN
+        return to_numpy(gaussian.loc), gaussian.precision.covariances, self._tiers[level - self.first_final]
+
     def moments(self, gaussian: Gaussian, level: int) -> Moments:
-        value, gradient, curvature = 0.0, np.zeros(self.pattern.size), np.zeros(len(self.pattern))
-        with np.errstate(all="ignore"):
-            for integrator, rows, (values, slopes, blocks) in self._blocks(gaussian, level):
-                value += float(values.sum())
-                np.add.at(gradient, integrator.coordinates[:, rows].ravel(), slopes.ravel())
-                entries = np.ascontiguousarray(integrator.entries[..., rows])
-                _blocks.scatter(curvature, entries, np.ascontiguousarray(blocks))
-        derivatives = (torch.from_numpy(part).to(gaussian.loc) for part in (gradient, curvature))
-        return Moments(value, next(derivatives), next(derivatives), at_mean=self.seeks_mode(level))
+        found = self.factors.expect(_NO_SCALES, *self._inputs(gaussian, level))
+        gradient, curvature = (torch.from_numpy(part).to(gaussian.loc) for part in (found.gradient, found.curvature))
+        return Moments(found.value, gradient, curvature, at_mean=self.seeks_mode(level))
 
     def explain(self, gaussian: Gaussian, level: int) -> str:
+        loc, covariances, tier = self._inputs(gaussian, level)
         with np.errstate(all="ignore"):
-            for integrator, rows, parts in self._blocks(gaussian, level):
+            tally = self.factors.tally(_NO_SCALES, loc, covariances)
+            for family, rows, parts in ((f, *each) for f in self.families for each in f.each(tally, tier)):
                 finite = np.stack([np.isfinite(part.reshape(-1, part.shape[-1]) ** 2).all(0) for part in parts])
                 if not finite.all():
                     row = int(finite.all(0).argmin())
                     return (
-                        f"Row {rows.start + row} of {integrator.family.name} has a non-finite "
+                        f"Row {rows.start + row} of {family.function.name} has a non-finite "
                         f"{'derivative' if finite[0, row] else 'value'}. Check its data, and that it is defined "
                         "around the starting values (a distance of zero has no gradient)."
                     )
@@ -112,29 +125,16 @@ class GraphObjective(Objective):
 
         The mean will not do for that: where headings are uncertain, it lies inside the arcs, and shortens each lever.
         """
-        entries, loc, state = np.zeros(len(self.pattern)), to_numpy(gaussian.loc), State(gaussian)
+        state = State(gaussian)
         while self.seeks_mode(state.level) and state.steps < MODE_STEPS:
             state = step(self, state, Options())
-        assert isinstance(gaussian.precision, SparsePrecision)
-        for integrator in self.integrators:
-            if integrator.linearisable:
-                parts = integrator.at_mode(to_numpy(state.gaussian.loc), self._scale)
-            else:
-                parts = integrator.under_marginals(loc, gaussian.precision.covariances, self._tiers[-1])
-            for rows, (_, _, blocks) in parts:
-                _blocks.scatter(
-                    entries, np.ascontiguousarray(integrator.entries[..., rows]), np.ascontiguousarray(blocks)
-                )
+        loc, covariances, tier = self._inputs(gaussian, len(self.sizes) - 1)
+
+        def add(tally: Tally) -> None:
+            at_mode = replace(tally, atoms=to_numpy(state.gaussian.loc))
+            for family in self.families:
+                family.add(*((at_mode, AT_MEAN) if family.linearisable else (tally, tier)))
+
+        entries = self.factors.expect(_NO_SCALES, loc, covariances, tier, add).curvature
         precision = SparsePrecision(self.pattern, entries, gaussian.loc)
         return gaussian if len(precision.repairs) else Gaussian(gaussian.loc, precision)
-
-    def _blocks(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Integrator, slice, Block]]:
-        precision, loc = gaussian.precision, to_numpy(gaussian.loc)
-        assert isinstance(precision, SparsePrecision)
-        for integrator in self.integrators:
-            if self.seeks_mode(level):
-                blocks = integrator.at_mode(loc, self._scale)
-            else:
-                blocks = integrator.under_marginals(loc, precision.covariances, self._tiers[level - self.first_final])
-            for rows, block in blocks:
-                yield integrator, rows, block

@@ -20,10 +20,10 @@ class GraphPotential(Potential):
 
     def __init__(self, objective: GraphObjective) -> None:
         super().__init__(self.__call__, torch.float64)
-        self.objective, families = objective, [integrator.family for integrator in objective.integrators]
-        self.work = ELEMENTS_PER_COORDINATE * sum(family.count * family.size for family in families)
+        self.objective, functions = objective, [family.function for family in objective.families]
+        self.work = ELEMENTS_PER_COORDINATE * sum(each.count * each.size for each in functions)
         self.chunk = max(1, min(256, ALL_TENSORS // self.work))
-        self.operations, self.batcher.vectorised = 50 * len(families), all(f.batcher.vectorised for f in families)
+        self.operations, self.batcher.vectorised = 50 * len(functions), all(f.batcher.vectorised for f in functions)
 
     def name(self, index: int) -> str:
         return self.objective.name(index)
@@ -32,11 +32,11 @@ class GraphPotential(Potential):
         return self(point[None])[0]
 
     def __call__(self, points: Tensor) -> Tensor:
-        return torch.stack([integrator.values(points) for integrator in self.objective.integrators]).sum(0)
+        return torch.stack([family.values(points) for family in self.objective.families]).sum(0)
 
 
 def graph_target(objective: GraphObjective, steps: int) -> Target:
-    differentiable = all(integrator.options.curvature != "value" for integrator in objective.integrators)
+    differentiable = all(family.options.curvature != "value" for family in objective.families)
     linearise = objective.linearised if objective.first_final else None
     potential = GraphPotential(objective)
     potential.differentiable = differentiable

@@ -139,17 +139,19 @@ def judge_locally(
     return Diagnosis(reliable, advice, conclusive, k, *elbo, *errors, pool.effective, evidence.name, off)
 
 
-def _chance(dim: int, effective: float) -> float:
+def worst_chance(dim: int, effective: float) -> float:
     """How far out the largest of D estimates lies by chance."""
     return math.sqrt(2 * math.log(2 * dim) / max(effective, 1e-9))
 
 
 def _is_sharp(pool: Pool) -> bool:
-    return pool.effective > EFFECTIVE_SHARE * pool.count and _chance(len(pool.gaussian.loc), pool.effective) < SHARP
+    return (
+        pool.effective > EFFECTIVE_SHARE * pool.count and worst_chance(len(pool.gaussian.loc), pool.effective) < SHARP
+    )
 
 
 def _weighted(pool: Pool) -> Evidence:
-    chance = _chance(len(pool.gaussian.loc), pool.effective) * (0.5 if _is_sharp(pool) else 1.5)
+    chance = worst_chance(len(pool.gaussian.loc), pool.effective) * (0.5 if _is_sharp(pool) else 1.5)
     return Evidence("importance sampling", *pool.errors(), chance)
 
 
@@ -177,7 +179,7 @@ def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, 
         chains = run_chains(space, count, *limits, seed, budget := Budget(target.potential), fewest=0)
         budget.resume()
         scores = (chains.draws.flatten(0, 1) - gaussian.loc) / gaussian.precision.sd
-        chance = 0.5 * _chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
+        chance = 0.5 * worst_chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
         drifted = Evidence("a run of short chains", scores.mean(0), scores.std(0).log(), chance)
         if chains.effective < CHAIN_DRAWS / 2 or not drifted.is_borderline:
             break

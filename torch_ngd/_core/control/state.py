@@ -32,6 +32,8 @@ class State:
     average: Average = field(default_factory=Average)
     strikes: int = 0
     """Steps in a row at which the Gaussian has looked improper."""
+    by_factors: bool = False
+    """Whether the level and the expectations are those of the model's factors, and not of the black box."""
 
     @property
     def iterate(self) -> Iterate:
@@ -48,6 +50,10 @@ class State:
 
     def at(self, iterate: Iterate) -> State:
         return replace(self, gaussian=iterate.gaussian, evaluated=iterate)
+
+    def restarted(self, gaussian: Gaussian | None = None) -> State:
+        """For another objective to go on from. Only the count of steps, and the last one's record, stay."""
+        return State(gaussian or self.gaussian, steps=self.steps, record=self.record)
 
     def forget(self) -> State:
         """The state to go on from when the objective has changed."""

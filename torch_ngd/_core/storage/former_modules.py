@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from importlib import import_module
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from ..control.acceleration import Momentum
@@ -32,6 +32,7 @@ class _FlatState:
 
 
 # By the package that must be imported first, each former module and where its classes are now.
+# A leading dot goes up one package.
 _MOVED = {
     "torch_ngd": {
         "_core.dense": "_core.algebra.dense",
@@ -41,6 +42,7 @@ _MOVED = {
         "_fit": "_function.fit",
         "_report.flat": "_function.result",
     },
+    "torch_ngd.sparse": {"_reduction": "._factors.reduction"},
     "torch_ngd.pyro": {
         "_result": "_results.result",
         **{f"_{name}": f"_model.{name}" for name in ("execution", "sites", "supports")},
@@ -49,9 +51,15 @@ _MOVED = {
 }
 
 
+# Classes that are gone, and what takes in their state.
+_GONE: dict[str, dict[str, type]] = {
+    "torch_ngd._core.state": {"State": _FlatState, "Pace": Pace, "Average": Average},
+    "torch_ngd.sparse._integration": {"Integrator": SimpleNamespace},
+}
+
+
 def register_former_modules(package: str) -> None:
-    state = ModuleType("torch_ngd._core.state")
-    vars(state).update(State=_FlatState, Pace=Pace, Average=Average)
-    sys.modules.setdefault(state.__name__, state)
+    for name, classes in _GONE.items():
+        vars(sys.modules.setdefault(name, ModuleType(name))).update(classes)
     for former, present in _MOVED[package].items():
-        sys.modules.setdefault(f"{package}.{former}", import_module(f"{package}.{present}"))
+        sys.modules.setdefault(f"{package}.{former}", import_module(f".{present}", package))

@@ -53,6 +53,7 @@ def pack_state(state: State) -> dict[str, Any]:
     numbers = {key: number for number, key in enumerate(iterates)}
     return {
         **{name: getattr(state, name) for name in _PLAIN_FIELDS},
+        "by_factors": state.by_factors,
         "gaussian": pack_gaussian(state.gaussian),
         "iterates": [_pack_iterate(iterate) for iterate in iterates.values()],
         "evaluated": numbers.get(id(state.evaluated)),
@@ -79,6 +80,7 @@ def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
         gaussian=unpack_gaussian(packed["gaussian"], template),
         evaluated=None if packed["evaluated"] is None else iterates[packed["evaluated"]],
         momentum=Momentum(**{**momentum, "history": tuple((iterates[a], iterates[b]) for a, b in momentum["history"])}),
+        by_factors=packed.get("by_factors", False),
         record=packed["record"] and StepRecord(**packed["record"]),
         **{
             name: kind(**{field: _moved(item, template.loc) for field, item in packed[name].items()})

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..._core.algebra.dense import MAX_DENSE, DensePrecision
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.control.ladder import Rung
 from ..._core.control.state import State
 from ..._core.control.step import step
 from ..._core.integration.distributed import Ranks, dense_objective
@@ -104,7 +103,7 @@ class Engine:
         return self._as_black_box(state)
 
     def _as_black_box(self, state: State) -> State:
-        self._sparse = None
+        self._sparse, state = None, state.restarted() if state.by_factors else state
         if not self.guide._sparse and self.guide.latent_dim <= MAX_DENSE and not _is_dense(state):
             state = made_dense(state)
         if not _is_dense(state):
@@ -113,8 +112,7 @@ class Engine:
             self._sparse = SparsePath(self.potential, self.options, self.seed, self.guide._pattern)
             state = self._sparse.start(state)
         self._follow(state)
-        # A checkpoint may come from the factors' ladder.
-        return state if state.level < len(self.objective.sizes) else replace(state.forget(), rung=Rung())
+        return state
 
     def _follow(self, state: State) -> None:
         """Take the objective that suits the state, which may have left the sparse path."""
@@ -130,12 +128,11 @@ class Engine:
         if self.options.stochastic:
             self.potential.move_to(state.steps)
         if self._factors is not None:
-            by_factors = self._factors.objective is not None
             if (new := self._factors.step(state)) is not None:
                 self._objective = self._factors.objective
                 return new
-            if by_factors:
-                state = self._as_black_box(State(state.gaussian, steps=state.steps, record=state.record))
+            if state.by_factors:
+                state = self._as_black_box(state)
         if self._sparse is None:
             period = self.potential.survey.period if self.ranks.size == 1 else 0
             return step(self.objective, state, self.options, period=period)

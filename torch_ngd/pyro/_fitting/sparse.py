@@ -56,7 +56,7 @@ class SparsePath:
     def start(self, state: State) -> State:
         if len(_precision(state).pattern.directions):  # Only factors can follow a term of low rank.
             diagonal = Gaussian(state.gaussian.loc, SparsePrecision.diagonal(_precision(state).conditional_sd))
-            state = State(diagonal, steps=state.steps, record=state.record)
+            state = state.restarted(diagonal)
         gaussian = state.gaussian
         try:
             if state.steps and len(_precision(state).pattern) > len(gaussian.loc):
@@ -131,7 +131,7 @@ class SparsePath:
             ) from None
         warn(f"Using a dense precision: sparse=True does not suit this model, because {reason}.", PerformanceWarning)
         start = dense_start(gaussian.loc, _precision(state).conditional_sd.clamp(max=1.0))
-        return State(start, steps=state.steps, record=state.record)
+        return state.restarted(start)
 
 
 def _restarted(state: State, reason: str) -> State:

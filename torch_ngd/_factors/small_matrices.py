@@ -1,7 +1,7 @@
 """Compiled kernels for the small, dense blocks of a family of factors.
 
 The factor index comes last, so that every inner loop runs over contiguous memory and vectorises.
-`entries` holds, for each pair of a factor's coordinates, its number in the sparse pattern.
+`entries` holds, for each pair of a factor's coordinates, its number among the family's pairs.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ def inner_products(first: Array, second: Array) -> Array:
 
 @compiled
 def scatter(target: Array, entries: Array, blocks: Array) -> None:
-    """Add the lower triangle of each block to the pattern's entries."""
+    """Add the lower triangle of each block to the target's entries."""
     for row in range(len(blocks)):
         for column in range(row + 1):
             for n in range(blocks.shape[2]):
