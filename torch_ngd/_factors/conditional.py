@@ -19,6 +19,8 @@ from .small_groups import NODES, SmallGroups
 MAX_STEPS, MAX_MOVES = 60, 60
 # A fit has settled once its next step promises fewer nats than this. The step in the mean is then taken unseen.
 SETTLED = 0.01
+# The mode is known well enough within this many of the scales' sds.
+NEAR_MODE = 0.15
 # A finer rule, or free distributions for small groups, are used if they move something by this many sds.
 MATTERS = 0.03
 DIFFERENCE = 0.1
@@ -45,9 +47,6 @@ class Fit:
 
 
 class ConditionalFitter:
-    near_mode = 0.15
-    """The mode is known well enough within this many of the scales' sds."""
-
     def __init__(
         self, factors: Factors, tick: Callable[[], object] = lambda: None, excluded: Array | bool = False
     ) -> None:
@@ -150,7 +149,7 @@ class ConditionalFitter:
             fit = probe if probe is not None and probe.evidence > fit.evidence else fit
         for _ in range(MAX_MOVES):
             move = covariance @ fit.slope
-            if float(move @ fit.slope) < self.near_mode**2 or reach < 1e-4:
+            if float(move @ fit.slope) < NEAR_MODE**2 or reach < 1e-4:
                 break
             share = min(1.0, reach / np.abs(move).max())
             other = self.near(fit.scales + share * move, fit)
@@ -206,8 +205,6 @@ class ConditionalFitter:
 
 class SliverFitter(ConditionalFitter):
     """Adds to the evidence the log width of the scales in one Gaussian, which makes it about that Gaussian's ELBO."""
-
-    near_mode = 0.7  # From there the joint steps are cheaper.
 
     def __init__(self, factors: Factors, log_width: Callable[[Fit], float]) -> None:
         super().__init__(factors)
