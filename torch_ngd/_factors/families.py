@@ -93,6 +93,14 @@ class Rows(Family):
         numbers = tuple(None if len(column) > 1 else float(column[0]) for column in expression.data)
         self._shape = tuple(expression.steps), len(designs), numbers, len(self.labels)
 
+    @property
+    def work(self) -> float:
+        """In evaluations of one row at one node, or the like."""
+        products = sum(
+            len(each.one.columns) * len(each.other.columns) for each in self.couplings if not each.one.is_wide
+        )
+        return self.count * (5 ** len(self.designs) + products / 50)
+
     def marginals(self, tally: Tally) -> tuple[list[Array], list[Array]]:
         covariances = [
             each.covariances(tally.pairs[own]) for each, own in zip(self.couplings, self.slices, strict=True)

@@ -94,7 +94,7 @@ class Factors:
     @cached_property
     def work(self) -> float:
         """Roughly the microseconds of one expectation."""
-        rows = sum(family.count * 5 ** len(family.designs) for family in self.others if isinstance(family, Rows))
+        rows = sum(family.work for family in self.others if isinstance(family, Rows))
         boxes = sum(f.kernel.lowering.cycles * (2 * len(f.atoms) + 32) for f in self.others if isinstance(f, BlackBox))
         return 200 * len(self.families) + 0.01 * (len(self.first) + rows) + boxes / 24_000
 

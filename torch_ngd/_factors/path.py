@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,9 @@ from .._core.integration.fast_path import FACTORS, FEWEST_POINTS
 from .._core.integration.potential import Potential
 from .._core.options import Options
 from .._core.program.form import Program, UntraceableError
+from .._core.program.rewriting import expanded
 from .._core.seeding import generator
+from .scales import find_scales
 
 if TYPE_CHECKING:
     from .model import Factors
@@ -37,9 +40,9 @@ def has_extra(like: Tensor) -> bool:
     return like.device.type == "cpu" and all(find_spec(name) for name in ("numba", "scipy"))
 
 
-def factors_of(potential: Potential, loc: Tensor) -> Factors | None:
+def factors_of(potential: Potential, loc: Tensor, needs_scales: bool = False) -> Factors | None:
     """Read once, and checked against the plain model near `loc`. The running task checks them again at its answer."""
-    return potential.fast_path.factors(_probes(loc), _read)
+    return potential.fast_path.factors(_probes(loc), partial(_read, needs_scales=needs_scales))
 
 
 def _probes(loc: Tensor) -> Iterator[Tensor]:
@@ -48,14 +51,20 @@ def _probes(loc: Tensor) -> Iterator[Tensor]:
         yield share * loc + sd * noise
 
 
-def _read(program: Program) -> Factors:
+def _read(program: Program, needs_scales: bool) -> Factors:
+    if "violations" in program.outputs:
+        raise UntraceableError("it branches on the unknowns")
+    program = expanded(program, smooth=True)
+    held = find_scales(program)
+    if needs_scales and not held.any():  # Known before numba's slow import.
+        raise UntraceableError("it is small and has no scales, so factors would gain nothing")
     if not has_extra(torch.empty(0, device=program.device)):
         raise UntraceableError('factors need the CPU, and pip install ".[sparse]" in a clone of torch-ngd')
     from .._sparse_algebra.pattern import TooDenseError
     from .reader import read_factors
 
     try:
-        return read_factors(program)
+        return read_factors(program, held)
     except TooDenseError as error:
         raise UntraceableError(str(error).rstrip(".")) from None
 
@@ -91,11 +100,11 @@ class FactorPath:
         options, loc = self.options, state.gaussian.loc
         chosen = options.curvature != "gradient" or options.cubature is not None or options.points is not None
         repays = len(loc) > SMALL or self._step_cost(state) > WORTH_READING
-        # A small model is read too, once its fit has gone on as long as a large one's would.
+        # A small hierarchy is read too, once its fit has gone on as long as a large one's would.
         drags = state.record and state.steps * self._step_cost(state, state.record.points) > 10 * WORTH_READING
         wanted = (repays or drags or state.by_factors) and options.is_default_update and not chosen
-        factors = factors_of(self.potential, loc) if wanted else None
-        if factors is None:
+        factors = factors_of(self.potential, loc, needs_scales=not repays) if wanted else None
+        if factors is None or not (repays or len(factors.held)):
             self.objective = None
             return None
         if self.objective is None or self.objective.factors is not factors:

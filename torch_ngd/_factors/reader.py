@@ -13,12 +13,12 @@ import torch
 from .._core.program.building import Builder, Value
 from .._core.program.form import Input, Map, Program, Read, needed
 from .._core.program.gradient import differentiated
-from .._core.program.rewriting import Rewriter, expanded
+from .._core.program.rewriting import Rewriter
 from .design import Atoms, Design
 from .families import CPU, DOUBLE, BlackBox, Family, Rows, Squares
 from .linear import Array, Coefficients, Forms, constant, distinct
 from .model import Factors
-from .scales import Degree, Degrees, NotFactorableError, find_scales
+from .scales import Degree, Degrees, NotFactorableError
 from .terms import Expression, Splitter, Term
 
 # Terms with fewer rows, as from a loop, are joined to others of their kind.
@@ -28,12 +28,10 @@ MAX_SQUARE_KINDS = 16
 MAX_BLACK_BOX, MAX_BLACK_BOXES = 2000, 8
 
 
-def read_factors(program: Program) -> Factors:
-    if "violations" in program.outputs:
-        raise NotFactorableError("it branches on the unknowns")
-    program = expanded(program, smooth=True)
+def read_factors(program: Program, held: Array) -> Factors:
+    """Of an expanded program, with the flagged unknowns as its scales."""
     with np.errstate(all="ignore"):
-        return _Reader(program, find_scales(program)).factors()
+        return _Reader(program, held).factors()
 
 
 class _Reader:

@@ -94,6 +94,7 @@ class UpdatedCholesky(Cholesky):
             (basis @ rotation).T.contiguous(),
             (1 + stretches).abs().clamp(min=max(floor, 1e-14)),
         )
+        self._shrinkage = (self._stretches.rsqrt() - 1).numpy()
         self._own = triangle[:, : len(pattern.directions)].T @ rotation
 
     @property
@@ -110,8 +111,8 @@ class UpdatedCholesky(Cholesky):
         return np.r_[entries, (self._own.square() @ self._stretches.reciprocal()).numpy()]
 
     def _shrunk(self, vectors: Array) -> Array:
-        rows = torch.from_numpy(vectors)
-        return torch.addmm(rows, rows @ self._axes.T * (self._stretches.rsqrt() - 1), self._axes).numpy()
+        axes = self._axes.numpy()
+        return vectors + (vectors @ axes.T * self._shrinkage) @ axes
 
     def whiten(self, vectors: Array) -> Array:
         return self._shrunk(super().whiten(vectors))

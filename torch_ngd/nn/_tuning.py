@@ -21,6 +21,9 @@ TEMPERATURES = (1 / 16, 1 / 4, 1.0)
 ROUND_STEPS, ROUND_PASSES, COOLING = 300, 4, 0.5
 # A choice is better if it gains this many nats a row, beyond so many standard errors. A round needs this share too.
 GAIN_NATS, CAUTION, GAIN_SHARE = 0.001, 1.0, 0.02
+# To predict at another temperature than it was trained at, it must gain this many more over all the rows. A few easy
+# rows always favour more confidence, since they lack the rare error that would punish it.
+CHANGE_NATS = 2.0
 COLDEST, NARROWING = 4.0**-4, 1.5
 
 
@@ -48,12 +51,13 @@ class Judge:
         return -torch.tensor(rows, dtype=torch.float64, device="cpu").nan_to_num(-math.inf, math.inf, -math.inf)
 
 
-def is_better(new: Tensor, old: Tensor) -> bool:
+def is_better(new: Tensor, old: Tensor, margin: float = 0.0) -> bool:
     """By more than the choice of rows could well explain."""
     if not bool(new.isfinite().all() and old.isfinite().all()):
         return not bool(old.isfinite().all())
     gains = old - new
-    return float(gains.mean()) > GAIN_NATS + CAUTION * float(gains.std(correction=0)) / math.sqrt(len(gains))
+    standard_error = float(gains.std(correction=0)) / math.sqrt(len(gains))
+    return float(gains.mean()) > GAIN_NATS + CAUTION * standard_error + margin / len(gains)
 
 
 def choose_prediction(result: NetworkResult, judge: Judge, tempers: bool) -> Tensor:
@@ -64,11 +68,11 @@ def choose_prediction(result: NetworkResult, judge: Judge, tempers: bool) -> Ten
         losses = judge.losses(result, best, linearised)
         for factor in (1 / 4, 4) if tempers else ():
             while COLDEST <= (trial := best * factor) <= 1 and (factor < 1 or best >= start):
-                if not is_better(found := judge.losses(result, trial, linearised), losses):
+                if not is_better(found := judge.losses(result, trial, linearised), losses, CHANGE_NATS):
                     break
                 best, losses = trial, found
         ends.append((losses, best, linearised))
-    losses, temperature, linearised = ends[-1] if is_better(ends[-1][0], ends[0][0]) else ends[0]
+    losses, temperature, linearised = ends[-1] if is_better(ends[-1][0], ends[0][0], CHANGE_NATS) else ends[0]
     result._packed.update(temperature=temperature, linearised=linearised)
     return losses
 
@@ -100,7 +104,9 @@ class Search:
         self.max_steps, self.levelled = max_steps, False
         self.losses: list[float] = []
         self._optimizer, self._judge, self._result = optimizer, judge, result
-        self._best: tuple[Tensor, NetworkResult] | None = None
+        self._best: NetworkResult | None = None
+        self._least: Tensor | None = None
+        """The rows' losses in the round that had the lowest mean."""
         self._stage, self._steps = 0, 0
         optimizer._temperature = TEMPERATURES[0]
 
@@ -113,11 +119,13 @@ class Search:
 
     def note(self, step: int, loss: float) -> None:
         self.losses.append(loss)
-        result, before = self._result(), None if self._best is None else self._best[0]
+        result, before = self._result(), self._least
         losses = choose_prediction(result, self._judge, tempers=True)
         # In doubt the later round wins, which is warmer or better converged.
         if before is None or not is_better(before, losses):
-            self._best = losses, result
+            self._best = result
+        if before is None or not before.mean() <= losses.mean():
+            self._least = losses
         if before is None or (
             is_better(losses, before) and (before - losses).mean() > GAIN_SHARE * losses.mean().abs()
         ):
@@ -127,6 +135,6 @@ class Search:
         self._optimizer._temperature = TEMPERATURES[min(self._stage, len(TEMPERATURES) - 1)]
 
     def best(self, problem: str | None) -> NetworkResult:
-        result = self._result() if self._best is None else self._best[1]
+        result = self._result() if self._best is None else self._best
         result._packed.update(losses=self.losses, problem=problem, steps=self._steps)
         return result

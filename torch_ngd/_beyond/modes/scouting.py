@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ START_RANGE = 3.0
 MAX_REFITS = 4
 # A refit in the basin of a known mode is on its way there, unless it is this many nats better.
 SAME_LOSS = 1.0
+# It creeps if it lacks this many times what its last steps, so many, have gained. A spike of density has no mass.
+CREEP, TRAIL = 3.0, 3
 # A mode whose density is lower by more nats than this is not followed up.
 DENSITY_MARGIN = 10.0
 # Two points share a basin unless φ rises by this much between them.
@@ -62,15 +65,6 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
         promising &= elsewhere | (values < level - DENSITY_MARGIN)
     tried = [home.gaussian.loc]
 
-    def is_futile(state: State) -> bool:
-        """Whether a refit has come back to a known mode, or has roughly settled far below them."""
-        tick("scouting")
-        found = state.gaussian
-        better = [mode.gaussian.loc for mode in known if mode.loss < state.loss + SAME_LOSS]
-        if any(not _has_barrier(target, found.loc, loc) for loc in better):
-            return True
-        return state.level > 0 and state.loss > min(mode.loss for mode in known) + 2 * DENSITY_MARGIN
-
     for index in (index for index in values.argsort().tolist() if promising[index]):
         end = ends[index]
         if any(_covers(mode.gaussian, end) for mode in known):
@@ -80,7 +74,7 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
         if not all(_has_barrier(target, end, other) for other in tried):
             continue
         tried.append(end)
-        run = target.refit(end, home.gaussian, is_futile)
+        run = target.refit(end, home.gaussian, partial(_is_futile, target, known, [], tick))
         if run is not None and not any(_repeats(mode, run) for mode in known):
             known.append(Mode(run.state.gaussian, run.state.loss, run))
         if (refits := refits + 1) == MAX_REFITS:
@@ -90,6 +84,24 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
     orders = {_swapped_pair(target, best.gaussian, end) for end in equals if is_relabelling(best.gaussian, end)}
     best = replace(best, orders=tuple(sorted(filter(None, orders))))
     return [best, *(mode for mode in others if _matters(mode, best))]
+
+
+def _is_futile(target: Target, known: list[Mode], trail: list[tuple[float, float]], tick: Tick, state: State) -> bool:
+    """Whether a refit has come back to a known mode; or is far worse than they, and has settled or only creeps back.
+
+    `trail` keeps its loss, and its distance from the best of them, after each step.
+    """
+    tick("scouting")
+    loc, best = state.gaussian.loc, min(known, key=lambda mode: mode.loss)
+    better = [mode.gaussian.loc for mode in known if mode.loss < state.loss + SAME_LOSS]
+    if any(not _has_barrier(target, loc, other) for other in better):
+        return True
+    trail.append((state.loss, float(distances(best.gaussian, loc))))
+    deficit = state.loss - best.loss - 2 * DENSITY_MARGIN
+    if state.level > 0 or len(trail) <= TRAIL:
+        return state.level > 0 and deficit > 0
+    gain, approach = (before - now for before, now in zip(trail[-1 - TRAIL], trail[-1], strict=True))
+    return approach > 0 and deficit > CREEP * max(gain, 0)
 
 
 def _starts(target: Target, gaussian: Gaussian, seed: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -127,6 +128,9 @@ def _decide(objective: Objective, state: State, distance: float, options: Option
     wanted = jitters or ladder.is_coarse(objective, end, rung.level, error, options.tolerance)
     rounded = wanted and rung.level > objective.first_final and stopping.lost_in_rounding(objective, end)
     if wanted and has_more and not rounded:
+        is_unsettled = jitters or stopping.WORST_ERROR < error < math.inf
+        if is_unsettled and (futile := stopping.not_worth_polishing(objective, end, rung.level, state.steps, options)):
+            return Decision(replace(state, problem=futile), "give up", futile)
         reason = "the steps jitter" if jitters else f"the cubature's error is about {error:.2g} sd"
         return Decision(replace(state, rung=replace(rung, wants_points=True)), "add points", reason)
     if not (settled or stuck):

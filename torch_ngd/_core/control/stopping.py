@@ -19,6 +19,8 @@ ROUNDING = 1e-9
 COARSE_ROUNDING = 0.05
 # The most by which a direction is presumed to be slow before any step has shown it.
 PRESUMED_SLOWNESS = 16.0
+# A fit is not worth more points after this many steps, if ln p − ln q still has this variance.
+LONG_FIT, GROSS_MISFIT = 64, 10.0
 
 
 def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) -> float:
@@ -71,6 +73,21 @@ def lost_in_rounding(objective: Objective, end: Iterate) -> str | None:
     if rounding < COARSE_ROUNDING:
         return None
     return f"rounding moves the log density by {rounding:.2g} nats, which hides the optimum. Use float64"
+
+
+def not_worth_polishing(objective: Objective, end: Iterate, level: int, steps: int, options: Options) -> str | None:
+    """Where the Gaussian is this poor, the ladder's costly rest would only pin down an answer that is then rejected."""
+    if (
+        steps < LONG_FIT
+        or options.tolerance
+        or objective.is_cheap(level)
+        or misfit(objective, end, level) < GROSS_MISFIT
+    ):
+        return None
+    return (
+        "the posterior is so far from Gaussian that more points would be wasted. Call refine(), which goes on from "
+        "here, or pass tolerance= to insist on the best Gaussian"
+    )
 
 
 def out_of_points(objective: Objective, end: Iterate, level: int, error: float) -> str | None:
