@@ -1,4 +1,4 @@
-"""Posteriors that are not Gaussian even given their scales, beside NumPyro's NUTS."""
+"""Posteriors that are not Gaussian even given their scales, beside NumPyro's NUTS and nutpie."""
 
 import argparse
 import json
@@ -40,15 +40,25 @@ def main():
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore")
     describe_machine()
-    columns = ["posterior", "errors", "reliable", "seconds", "NUTS", "NUTS, compiled", "what was done"]
-    heading("NUTS's seconds are to 400 effective draws", columns)
+    columns = [
+        "posterior",
+        "errors",
+        "reliable",
+        "seconds",
+        "NUTS",
+        "NUTS, compiled",
+        "nutpie, compiled",
+        "what was done",
+    ]
+    heading("The samplers' seconds are to 400 effective draws", columns)
     for name, model, (in_jax, args), reference in problems(options.folder):
         if options.only in name:
             runs = [refined(model, seed) for seed in range(options.seeds)]
             peer = real.nuts(in_jax, 300, 600 if reference else 4000, args, 0.8 if reference else 0.95)
+            theirs = peer.first_run, peer.compiled, real.nutpie(in_jax, 600, args, 0.8 if reference else 0.95)
             # The horseshoe's scales have no finite sds.
             reference = reference or {site: peer.moments[site] for site in ("weights", "noise")}
-            row(name, *real.scores(runs, reference), peer.first_run, peer.compiled, real.done(runs[0][1]))
+            row(name, *real.scores(runs, reference), *theirs, real.done(runs[0][1]))
 
 
 if __name__ == "__main__":

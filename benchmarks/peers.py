@@ -164,8 +164,8 @@ def numpyro_nuts(model, args, accurate: Accurate, dense: bool = True) -> tuple[f
     return math.inf, math.inf
 
 
-def nutpie(model, args, accurate: Accurate) -> tuple[float, float]:
-    """The same for nutpie's sampler, on NumPyro's density as JAX compiles it."""
+def nutpie_sampler(model, args):
+    """The seconds to compile NumPyro's density with JAX; and a function that times a chain of nutpie's on it."""
     import jax
     import nutpie
     from jax.flatten_util import ravel_pytree
@@ -182,14 +182,28 @@ def nutpie(model, args, accurate: Accurate) -> tuple[float, float]:
             return float(value), np.asarray(gradient)
 
         makers = (lambda: log_density), (lambda *_: lambda x: {"x": np.array(x)})
-        return from_pyfunc(len(flat), *makers, [np.dtype("float64")], [flat.shape], ["x"]), lambda x: constrain(
-            unravel(x)
-        )
+        compiled = from_pyfunc(len(flat), *makers, [np.dtype("float64")], [flat.shape], ["x"])
+        return compiled, lambda x: constrain(unravel(x))
 
     jax.clear_caches()
     compiling, (compiled, constrain) = timed(prepare)
+
+    def chain(draws, **options):
+        """Its seconds, the share of its gradients that warm-up took, and its draws."""
+        seconds, trace = timed(
+            lambda: nutpie.sample(compiled, draws=draws, chains=1, seed=0, progress_bar=False, **options)
+        )
+        warm, kept = (float(trace[group]["n_steps"].sum()) for group in ("warmup_sample_stats", "sample_stats"))
+        return seconds, warm / (warm + kept), jax.vmap(constrain)(trace.posterior["x"].values[0])
+
+    return compiling, chain
+
+
+def nutpie(model, args, accurate: Accurate) -> tuple[float, float]:
+    """As `numpyro_nuts`, for nutpie's sampler."""
+    compiling, chain = nutpie_sampler(model, args)
     for length in LENGTHS:
-        seconds, trace = timed(lambda n=length: nutpie.sample(compiled, draws=n, chains=1, seed=0, progress_bar=False))
-        if accurate(jax.vmap(constrain)(trace.posterior["x"].values[0])):
+        seconds, _, draws = chain(length)
+        if accurate(draws):
             return compiling + seconds, seconds
     return math.inf, math.inf

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from . import kinds
+from . import kinds, peers
 from .common import timed
 
 
@@ -45,7 +45,6 @@ def nuts(model, warmup, draws, args=(), acceptance=0.8, dense=False):
     effective draws a second, over the whole compiled run.
     """
     import jax
-    from numpyro.diagnostics import effective_sample_size
     from numpyro.infer import NUTS
     from numpyro.infer.util import initialize_model
 
@@ -66,16 +65,29 @@ def nuts(model, warmup, draws, args=(), acceptance=0.8, dense=False):
         took, (state, part) = timed(lambda state=state: jax.block_until_ready(advance(state)))
         seconds, parts = [*seconds, took], [*parts, part]
     free = jax.tree.map(lambda *each: np.concatenate(each)[warmup:], *parts)
-    found = {}
-    for name, values in jax.vmap(constrain)(free).items():
-        values = np.asarray(values).reshape(draws, -1)[:, :60]
-        least = np.nanmin(effective_sample_size(values[None, :, values.std(0) > 1e-9]))
-        found[name] = {"mean": values.mean(0).tolist(), "std": values.std(0).tolist(), "ess": float(least)}
+    found = _moments_of(jax.vmap(constrain)(free))
     share = 400 / min(each["ess"] for each in found.values())
     compiled = sum(seconds[: warmup // 100]) + share * sum(seconds[warmup // 100 :])
     return SimpleNamespace(
         moments=found, compiled=compiled, first_run=compiling + compiled, rate=400 / share / sum(seconds)
     )
+
+
+def nutpie(model, draws, args=(), acceptance=0.8):
+    """The same seconds for nutpie, compiled."""
+    seconds, warm, found = peers.nutpie_sampler(model, args)[1](draws, tune=300, target_accept=acceptance)
+    return seconds * (warm + (1 - warm) * 400 / min(each["ess"] for each in _moments_of(found).values()))
+
+
+def _moments_of(draws):
+    from numpyro.diagnostics import effective_sample_size
+
+    found = {}
+    for name, values in draws.items():
+        values = np.asarray(values).reshape(len(values), -1)[:, :60]
+        least = np.nanmin(effective_sample_size(values[None, :, values.std(0) > 1e-9]))
+        found[name] = {"mean": values.mean(0).tolist(), "std": values.std(0).tolist(), "ess": float(least)}
+    return found
 
 
 def errors(result, reference):

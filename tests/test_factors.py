@@ -301,6 +301,24 @@ def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(groups, sparse, monkey
     close(run(2, halfway)[0], run(5)[0], 1e-10)
 
 
+@pytest.mark.parametrize("columns", [3, 70])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_dense_blocks_moments_have_their_closed_form(columns, sign):
+    x, signs = torch.randn(1500, columns) / columns**0.5, torch.where(torch.rand(1500) < 0.1, sign, 1)
+
+    def potential(z):
+        return 100 * z @ z + (signs * (x @ z).exp()).sum()
+
+    potential = fit(potential, torch.zeros(columns))._target.potential
+    loc, root = 0.3 * torch.randn(columns), 0.2 * torch.randn(columns, columns) / columns**0.5
+    found = FactorObjective(potential, path.factors_of(potential, loc)).moments(
+        Gaussian(loc, DensePrecision([root])), 0
+    )
+    rates = signs * (x @ loc + 0.5 * (x @ root).square().sum(1)).exp()
+    close(found.gradient, 200 * loc + rates @ x, 1e-4)
+    close(found.curvature.view_as(root), root.T @ (200 * torch.eye(columns) + x.T * rates @ x) @ root, 1e-4)
+
+
 def test_equal_rows_are_merged_and_nearly_equal_ones_are_not():
     group, x = torch.arange(600) % 20, (torch.arange(600) % 3).double()
     y = torch.bernoulli(torch.full((600,), 0.4))

@@ -11,7 +11,7 @@ from torch.utils import data
 
 import torch_ngd
 from torch_ngd import ConvergenceWarning
-from torch_ngd.nn import _data, fit
+from torch_ngd.nn import _data, _tuning, fit
 
 from .helpers import close
 from .test_networks import exact, gaussian, joined, loader, regression
@@ -137,6 +137,13 @@ def test_validation_cools_a_posterior_that_is_too_doubtful():
     assert tuned.log_prob(x[200:], y[200:], seed=0).mean() > plain.log_prob(x[200:], y[200:], seed=0).mean() + 0.02
     with pytest.raises(TypeError, match="validation can be walked only once"):
         trained(validation=iter([]))
+
+
+def test_a_few_easy_validation_rows_do_not_make_it_overconfident():
+    doubtful = torch.full((30,), 0.03)
+    assert _tuning.is_better(0 * doubtful, doubtful)
+    assert not _tuning.is_better(0 * doubtful, doubtful, _tuning.CHANGE_NATS)
+    assert _tuning.is_better(0 * doubtful.repeat(10), doubtful.repeat(10), _tuning.CHANGE_NATS)
 
 
 class Residual(nn.Sequential):

@@ -19,6 +19,8 @@ from torch_ngd._beyond.chains.spaces import Whitened
 from torch_ngd._beyond.methods import Methods
 from torch_ngd._beyond.modes import scouting
 from torch_ngd._beyond.refinement import Plan, unchecked
+from torch_ngd._core.control import stopping
+from torch_ngd._core.control.state import State
 
 from .helpers import close, errors, fit, fit_model
 from .test_refine import Y, refined, schools, schools_posterior, two_wells, worst_error
@@ -225,3 +227,31 @@ def test_correlated_effects_are_recentred_without_changing_the_posterior():
     better, mean = refined(fit_model(model), over=[]), weights @ grid
     assert "partly non-centred" in better.refinements[0] and better.diagnose().reliable
     assert worst_error(better, {"scales": (mean, (weights @ (grid - mean) ** 2).sqrt())}) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("gain", "approach", "is_futile"), [(5.0, 0.1, True), (60.0, 0.1, False), (5.0, -0.1, False)], ids=str
+)
+def test_a_poor_refit_is_dropped_only_if_it_creeps_back(gain, approach, is_futile):
+    result = fit(two_wells(0.0), torch.full((2,), 2.0))
+    home, trail = scouting.Mode(result._record.gaussian, result.losses[-1]), []
+    for number in range(scouting.TRAIL + 1):
+        there = replace(home.gaussian, loc=torch.tensor([-2 + approach * number, 3.0]))
+        state = State(there, record=replace(result.history[-1], loss=home.loss + 400 - gain * number))
+        verdict = scouting._is_futile(result._target, [home], trail, lambda stage: None, state)
+    assert verdict == is_futile
+
+
+def test_a_hopeless_gaussian_is_left_to_refinement_unless_a_tolerance_insists(monkeypatch):
+    monkeypatch.setattr(stopping, "LONG_FIT", 1)
+    monkeypatch.setattr("torch_ngd._core.integration.objective.CHEAP_ELEMENTS", 0)
+
+    def skewed_pairs(z):
+        return (z.exp() - 0.15 * z).sum()
+
+    with pytest.warns(ConvergenceWarning, match=r"far from Gaussian.*refine\(\)"):
+        rough = fit(skewed_pairs, torch.zeros(40))
+    assert not rough.converged and fit(skewed_pairs, torch.zeros(40), tolerance=0.1).converged
+    better = refined(rough)
+    assert better.converged and better.diagnose().reliable
+    close(better.loc, torch.digamma(torch.tensor(0.15)).expand(40), 0.15 * 6.7)

@@ -171,9 +171,10 @@ class Mixture(Posterior):
             yield points
 
     def quantiles(self, levels: Tensor) -> Tensor:
-        size = max(1, CHUNK_ELEMENTS // (len(levels) * len(self.weights)))
+        distinct, which = levels.round(decimals=14).unique(return_inverse=True)
+        size = max(1, CHUNK_ELEMENTS // (16 * len(distinct) * len(self.weights)))
         parts = zip(self.locs.split(size, 1), self.sds.split(size, 1), strict=True)
-        found = torch.cat([_normal_mixture_quantiles(self.weights, *part, levels) for part in parts], 1)
+        found = torch.cat([_normal_mixture_quantiles(self.weights, *part, distinct) for part in parts], 1)[which]
         if self.margins is not None:
             found[:, self.split.held] = self.margins.quantiles(levels[:, None].expand(-1, len(self.split.held)))
         return found
@@ -217,8 +218,10 @@ class Mixture(Posterior):
 
 def _normal_mixture_quantiles(weights: Tensor, locs: Tensor, sds: Tensor, levels: Tensor) -> Tensor:
     """By Newton's method, within a bracket that shrinks."""
-    own = locs + sds * torch.special.ndtri(levels)[:, None, None]
-    low, high, points = own.amin(1), own.amax(1), weights @ own
+    scores, mean = torch.special.ndtri(levels)[:, None], weights @ locs
+    own, spread = locs + sds * scores[..., None], (weights @ (sds**2 + (locs - mean) ** 2)).sqrt()
+    low, high = own.amin(1), own.amax(1)
+    points = (mean + spread * scores).clamp(low, high)
     for _ in range(60):
         scores = (points[:, None] - locs) / sds
         excess = weights @ torch.special.ndtr(scores) - levels[:, None]

@@ -26,7 +26,7 @@ class FitResult(Result):
 
     @property
     def covariance(self) -> Tensor:
-        return self._covariance().to(self._record.dtype)
+        return self._record.covariance().to(self._record.dtype)
 
     def sample(self, count: int = 1000, importance: bool = False, *, seed: int | None = None) -> Tensor:
         """Draws of shape (count, D). `importance` corrects them by Pareto-smoothed resampling."""

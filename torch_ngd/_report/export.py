@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -49,6 +49,17 @@ class Content:
     """By variable, the plate that each of its dimensions belongs to, if any."""
     counted: dict[str, Tensor] = field(default_factory=dict)
     """By partly masked site, the points that count. Every group but the posterior keeps only those."""
+
+
+def listed(names: Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def known(names: Iterable[str], available: Iterable[str]) -> list[str]:
+    names, available = listed(names), list(available)
+    if unknown := [name for name in names if name not in available]:
+        raise ValueError(f"sites holds {unknown}, but the result has {available}.")
+    return names
 
 
 def import_arviz() -> ModuleType:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._beyond.answer import Refinement
 from .._beyond.posterior import Posterior
 from .._beyond.verdict.diagnosis import Diagnosis
 from .._core import storage
-from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.dense import check_dense_size
+from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.algebra.start import dense_start
 from .._core.control.loop import Run
 from .._core.control.record import StepRecord
@@ -46,6 +48,34 @@ class Record:
     @classmethod
     def of(cls, run: Run, seed: int, dtype: torch.dtype, evaluation: Evaluation = UNRECORDED) -> Record:
         return cls(run.state.gaussian, run.history, run.problem, seed, dtype, evaluation=evaluation)
+
+    def covariance(self, places: Tensor | None = None) -> Tensor:
+        """Of some of the unknowns, by default all."""
+        loc, rows = self.gaussian.loc, []
+        places = torch.arange(len(loc), device=loc.device) if places is None else places.to(loc.device)
+        check_dense_size(len(places), "Use summary() for the marginals, or sample().")
+        if self.posterior is not None:
+            return self.posterior.covariance(places)
+        for chunk in places.split(max(1, CHUNK_ELEMENTS // len(loc))):
+            units = loc.new_zeros(len(chunk), len(loc)).scatter_(1, chunk[:, None], 1.0)
+            rows.append(self.gaussian.precision.solve(units)[:, places])
+        covariance = torch.cat(rows)
+        return 0.5 * (covariance + covariance.T)
+
+    def pack(self) -> dict[str, Any]:
+        refined = {"actions": self.actions, "posterior": self.posterior and self.posterior.pack()}
+        return {
+            "gaussian": storage.pack_gaussian(self.gaussian),
+            "history": list(map(astuple, self.history)),
+            "problem": self.problem,
+            "seed": self.seed,
+            "dtype": str(self.dtype).removeprefix("torch."),
+            "diagnosis": self.diagnosis and asdict(self.diagnosis),
+            "refined": refined if self.actions else None,
+            "fingerprint": self.fingerprint and self.fingerprint.pack(),
+            "evaluation": astuple(self.evaluation),
+            "dense_types": self.dense_types,
+        }
 
     @classmethod
     def unpack(cls, packed: dict[str, Any], template: Gaussian) -> Record:

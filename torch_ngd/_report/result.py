@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, astuple, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
 
@@ -24,8 +24,8 @@ from .._beyond.target import Target
 from .._beyond.verdict.diagnosis import Diagnosis
 from .._beyond.verdict.judgement import judge
 from .._core import storage
-from .._core.algebra.dense import MAX_DENSE, DensePrecision, check_dense_size
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.algebra.dense import MAX_DENSE, DensePrecision
+from .._core.algebra.gaussian import Gaussian
 from .._core.control.record import StepRecord
 from .._core.errors import ChangedError, ConvergenceWarning, warn
 from .._core.integration.batching import gathered
@@ -34,18 +34,10 @@ from .._core.options import check_count, check_positive
 from .._core.seeding import derive, generator, resolve_seed
 from .._core.storage.plain import plain
 from . import export
+from .export import known, listed
 from .fingerprint import Fingerprint
 from .record import Record
-from .summary import (
-    BULK,
-    Statistics,
-    Summary,
-    check_quantiles,
-    heavy_tails,
-    mixture_statistics,
-    monotone_statistics,
-    quantile_labels,
-)
+from .summary import BULK, Statistics, Summary, check_quantiles, heavy_tails, marginals, quantile_labels
 
 # `save` keeps a verdict with a result of up to this many unknowns. Beyond that, only one that was asked for.
 JUDGED_ON_SAVING = 50
@@ -350,25 +342,10 @@ class Result(ABC):
         self._target = connection
 
     def _packed(self) -> dict[str, Any]:
-        record = self._record
-        if len(record.gaussian.loc) <= JUDGED_ON_SAVING:
+        if len(self._record.gaussian.loc) <= JUDGED_ON_SAVING:
             self._verdict()
-        refined = {"actions": record.actions, "posterior": record.posterior and record.posterior.pack()}
-        return {
-            **storage.header("result"),
-            "kind": self._kind,
-            "gaussian": storage.pack_gaussian(record.gaussian),
-            "history": list(map(astuple, record.history)),
-            "problem": record.problem,
-            "seed": record.seed,
-            "dtype": str(record.dtype).removeprefix("torch."),
-            "diagnosis": self._diagnosis and asdict(self._diagnosis),
-            "refined": refined if record.actions else None,
-            "fingerprint": record.fingerprint and record.fingerprint.pack(),
-            "evaluation": astuple(record.evaluation),
-            "dense_types": record.dense_types,
-            **self._pack(),
-        }
+        record = replace(self._record, diagnosis=self._diagnosis)
+        return {**storage.header("result"), "kind": self._kind, **record.pack(), **self._pack()}
 
     def __repr__(self) -> str:
         unknowns = len(self._record.gaussian.loc)
@@ -401,20 +378,6 @@ class Result(ABC):
     @property
     def _mean(self) -> Tensor:
         return self._record.gaussian.loc if self._record.posterior is None else self._record.posterior.mean
-
-    def _covariance(self, places: Tensor | None = None) -> Tensor:
-        """Of some of the unknowns, by default all."""
-        gaussian, posterior = self._record.gaussian, self._record.posterior
-        loc, rows = gaussian.loc, []
-        places = torch.arange(len(loc), device=loc.device) if places is None else places.to(loc.device)
-        check_dense_size(len(places), "Use summary() for the marginals, or sample().")
-        if posterior is not None:
-            return posterior.covariance(places)
-        for chunk in places.split(max(1, CHUNK_ELEMENTS // len(loc))):
-            units = loc.new_zeros(len(chunk), len(loc)).scatter_(1, chunk[:, None], 1.0)
-            rows.append(gaussian.precision.solve(units)[:, places])
-        covariance = torch.cat(rows)
-        return 0.5 * (covariance + covariance.T)
 
     def _lacks_target(self) -> str:
         return f"needs the model on all the data, which a loaded, minibatch or sharded result lacks. {self._reconnect}"
@@ -461,17 +424,7 @@ class Result(ABC):
         return self._marginals(dict.fromkeys(self._split(self._mean), lambda x: x), levels)
 
     def _marginals(self, transforms: dict[str, Callable[[Tensor], Tensor]], levels: Tensor) -> dict[str, Statistics]:
-        """The statistics of elementwise, monotone functions of the named parts."""
-        gaussian, posterior = self._record.gaussian, self._record.posterior
-        if posterior is None:
-            locs, sds = self._split(gaussian.loc), self._split(gaussian.precision.sd)
-            return {name: monotone_statistics(each, locs[name], sds[name], levels) for name, each in transforms.items()}
-        locs, widths = self._split(posterior.locs), {} if posterior.sds is None else self._split(posterior.sds)
-        ends = self._split(posterior.quantiles(torch.cat([levels, 1 - levels]).to(gaussian.loc)))
-        return {
-            name: mixture_statistics(each, posterior.weights, locs[name], widths.get(name), ends[name], levels)
-            for name, each in transforms.items()
-        }
+        return marginals(self._record, self._split, transforms, levels)
 
     @abstractmethod
     def _split(self, points: Tensor) -> dict[str, Tensor]:
@@ -491,17 +444,6 @@ def _unpickled(kind: type[Result], packed: dict[str, Any], connection: Any) -> R
         result._reconnect_to(connection)
         result._vouch()
     return result
-
-
-def listed(names: Iterable[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
-def known(names: Iterable[str], available: Iterable[str]) -> list[str]:
-    names, available = listed(names), list(available)
-    if unknown := [name for name in names if name not in available]:
-        raise ValueError(f"sites holds {unknown}, but the result has {available}.")
-    return names
 
 
 def _advance(bar: tqdm, stage: str, share: float) -> None:

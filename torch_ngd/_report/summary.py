@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.errors import require
 from .._core.integration.cubature import gauss_hermite
+from .record import Record
 
 Statistics = dict[str, Tensor]
 PRINTED_ROWS = 60
@@ -152,3 +153,22 @@ def _cells(columns: Statistics, index: tuple[int, ...]) -> list[str]:
     ratio = (columns["mean"][index].abs() / columns["sd"][index]).nan_to_num(1, 1).clamp(min=1)
     digits = min(12, max(4, int(ratio.log10()) + 3))
     return [f"{float(values[index]):.{4 if label == 'sd' else digits}g}" for label, values in columns.items()]
+
+
+def marginals(
+    record: Record,
+    split: Callable[[Tensor], dict[str, Tensor]],
+    transforms: dict[str, Callable[[Tensor], Tensor]],
+    levels: Tensor,
+) -> dict[str, Statistics]:
+    """The statistics of elementwise, monotone functions of the parts that `split` names."""
+    gaussian, posterior = record.gaussian, record.posterior
+    if posterior is None:
+        locs, sds = split(gaussian.loc), split(gaussian.precision.sd)
+        return {name: monotone_statistics(each, locs[name], sds[name], levels) for name, each in transforms.items()}
+    locs, widths = split(posterior.locs), {} if posterior.sds is None else split(posterior.sds)
+    ends = split(posterior.quantiles(torch.cat([levels, 1 - levels]).to(gaussian.loc)))
+    return {
+        name: mixture_statistics(each, posterior.weights, locs[name], widths.get(name), ends[name], levels)
+        for name, each in transforms.items()
+    }

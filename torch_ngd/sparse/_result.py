@@ -65,7 +65,7 @@ class GraphResult(Result):
             raise ValueError("Choose some variables, as in joint_covariance(pose[0], pose[-1]).")
         places = torch.from_numpy(np.concatenate([self._select(item).coordinates().ravel() for item in chosen]))
         check_dense_size(len(places), "Choose fewer variables, or use sample().")
-        return self._covariance(places).to(self._record.dtype)
+        return self._record.covariance(places).to(self._record.dtype)
 
     def _named(self, name: str) -> Variables:
         if name not in self._variables:

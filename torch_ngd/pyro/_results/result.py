@@ -21,10 +21,10 @@ from ..._core.integration.batching import gathered
 from ..._core.integration.objective import Objective
 from ..._core.options import Options, check_count
 from ..._core.seeding import generator, seeded
-from ..._report.export import Content, Request, evenly_spaced
+from ..._report.export import Content, Request, evenly_spaced, known, listed
 from ..._report.fingerprint import Fingerprint, is_fit_of
 from ..._report.record import Record, template
-from ..._report.result import Result, known, listed
+from ..._report.result import Result
 from ..._report.summary import Statistics, sample_statistics
 from .._fitting.guide import AutoPrecisionNormal
 from .._model import handlers as _handlers
@@ -123,7 +123,7 @@ class PyroResult(Result):
     @property
     def covariance(self) -> Tensor:
         """The dense covariance of the flat, unconstrained latents."""
-        return self._covariance().to(self._record.dtype)
+        return self._record.covariance().to(self._record.dtype)
 
     def sample(
         self,
