@@ -116,9 +116,7 @@ def test_chains_at_nodes_need_the_cells_volumes():
     nesting = plan._nested(unchecked(gaussian), plan._conditional(gaussian)[0], True)
 
     def error(log_cells):
-        sampled = Methods(target, 0, Budget(target.potential)).sampled_at_nodes(
-            replace(nesting, log_cells=log_cells), True
-        )
+        sampled = Methods(target, 0, Budget(target.potential)).sampled_at_nodes(replace(nesting, log_cells=log_cells))
         tau = sampled.posterior.locs[:, 1].exp()
         return max(errors(tau.mean(), tau.std(), *exact))
 
@@ -244,7 +242,7 @@ def test_a_poor_refit_is_dropped_only_if_it_creeps_back(gain, approach, is_futil
 
 def test_a_hopeless_gaussian_is_left_to_refinement_unless_a_tolerance_insists(monkeypatch):
     monkeypatch.setattr(stopping, "LONG_FIT", 1)
-    monkeypatch.setattr("torch_ngd._core.integration.objective.CHEAP_ELEMENTS", 0)
+    monkeypatch.setattr("torch_ngd._core.integration.objective.DEAR_ELEMENTS", 0)
 
     def skewed_pairs(z):
         return (z.exp() - 0.15 * z).sum()

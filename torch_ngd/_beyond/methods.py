@@ -28,7 +28,7 @@ from .verdict.diagnosis import Diagnosis
 
 # Chains run until the worst of all their estimates is off by about the first number of sds, and are reliable with the
 # second. These leave room within the verdict's own limits.
-WANTED_ERROR, TOLERATED_ERROR, FEWEST_EFFECTIVE = 0.085, 0.125, 600
+WANTED_ERROR, TOLERATED_ERROR, FEWEST_EFFECTIVE = 0.105, 0.125, 600
 STORED_DRAWS, IMPORTANCE_DRAWS = 8000, 40_000
 # Chains start from the Gaussian, so even unmixed they are no worse than it, once they have this many draws.
 USABLE_DRAWS, USABLE_R_HAT = 250, 1.2

@@ -32,7 +32,7 @@ WINDOW, FEWEST_WINDOWS, MOST_WINDOWS = 12, 3, 10
 DRAWS_PER_EFFECTIVE, EXPORTED = 1.6, 4000
 # Chains that have cost next to nothing go on to this many effective draws.
 AMPLE = 2500
-# They go on until each reported log sd has this standard error, by up to four times the draws, unless that is futile.
+# They go on until each reported log sd has this standard error, by up to six times the draws, unless that is futile.
 SPREAD_NOISE = 0.055
 MAX_KEPT, MAX_ELEMENTS = 16_000, 30_000_000
 
@@ -108,7 +108,7 @@ class _Sampler:
     def _retried(
         self, rows: Tensor, spot: Spot, rise: Tensor, momentum: Tensor, steps: Tensor, leaps: int
     ) -> tuple[Spot, Tensor]:
-        """Delayed rejection (Modi and others, 2023). For balance, the way back must need the same smaller steps."""
+        """Delayed rejection (Modi and others, 2024). For balance, the way back must need the same smaller steps."""
         coarser = [1]
         for finer in FINER:
             space, start = self.space.among(rows), self.spot.rows(rows)
@@ -215,7 +215,7 @@ def run_chains(
         more = wanted
         if mixed and fewest and not (extended or spent or stopped):
             noise, extended = 0.0 if reported is None else spread_noise(reported(draws)), True
-            more = effective * min(noise / SPREAD_NOISE, 2) ** 2 if noise < 4 * SPREAD_NOISE else wanted
+            more = effective * min(noise / SPREAD_NOISE, 2.5) ** 2 if noise < 5 * SPREAD_NOISE else wanted
             more = max(more, AMPLE if budget.is_slight(sampler.gradients) else 0)
         if more > max(wanted, effective):
             wanted = more

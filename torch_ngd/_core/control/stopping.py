@@ -77,12 +77,8 @@ def lost_in_rounding(objective: Objective, end: Iterate) -> str | None:
 
 def not_worth_polishing(objective: Objective, end: Iterate, level: int, steps: int, options: Options) -> str | None:
     """Where the Gaussian is this poor, the ladder's costly rest would only pin down an answer that is then rejected."""
-    if (
-        steps < LONG_FIT
-        or options.tolerance
-        or objective.is_cheap(level)
-        or misfit(objective, end, level) < GROSS_MISFIT
-    ):
+    is_costly = steps >= LONG_FIT and objective.is_dear(level)
+    if options.tolerance or not is_costly or misfit(objective, end, level) < GROSS_MISFIT:
         return None
     return (
         "the posterior is so far from Gaussian that more points would be wasted. Call refine(), which goes on from "

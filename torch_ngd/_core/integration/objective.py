@@ -22,7 +22,7 @@ from .potential import Potential
 
 # The φ above which to look for a better centre, and the share by which that must be better.
 ARBITRARY_START, CHOSEN_START = (1e3, 0.5), (1e8, 1e3)
-CHEAP_ELEMENTS = 2**19
+CHEAP_ELEMENTS, DEAR_ELEMENTS = 2**19, 2**27
 REDRAWS = 64
 REDRAW_RADII = (0.5, 2.0, 8.0, 32.0, 128.0)
 
@@ -67,6 +67,10 @@ class Objective(ABC):
     def is_cheap(self, level: int) -> bool:
         """Whether more points than this level's would cost little beside the overhead of a step."""
         return True
+
+    def is_dear(self, level: int) -> bool:
+        """Whether the rest of the ladder would take as long as chains do."""
+        return False
 
     def complete(self, origin: Origin, proposal: Proposal) -> Gaussian:
         """The Gaussian to evaluate for a proposal."""
@@ -185,6 +189,9 @@ class DenseObjective(PotentialObjective):
 
     def is_cheap(self, level: int) -> bool:
         return self.sizes[level] * max(self.potential.work, max(self._dims) ** 2) < CHEAP_ELEMENTS
+
+    def is_dear(self, level: int) -> bool:
+        return self.sizes[level] * max(self._dims) ** 2 > DEAR_ELEMENTS
 
     def rule(self, level: int, like: Tensor) -> Rule | BlockRule:
         key = (level, self._draw)
