@@ -113,7 +113,7 @@ def test_chains_at_nodes_need_the_cells_volumes():
     result = fit_model(schools)
     target, gaussian = result._target, result._record.gaussian
     plan, exact = Plan(target, None, 0, Budget(target.potential)), schools_posterior(Y)["tau"]
-    nesting = plan._nested(unchecked(gaussian), plan._conditional(gaussian)[0], True)
+    nesting = plan._nested(unchecked(gaussian), plan._conditional(gaussian)[0](), True)
 
     def error(log_cells):
         sampled = Methods(target, 0, Budget(target.potential)).sampled_at_nodes(replace(nesting, log_cells=log_cells))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -136,8 +137,9 @@ class Plan:
         # Chains take a funnel out by recentring, or else only the nodes do.
         most = MAX_ADAPTED if self._is_convex(gaussian) else MAX_RECENTRED
         nodes_first = bool(self.over) or len(gaussian.loc) > most
-        conditional, scales = self._conditional(gaussian)
-        nesting = self._nested(base, conditional, nodes_first)
+        conditional, found = self._conditional(gaussian)
+        scales, is_futile = found.places, found.leave_funnels and not nodes_first
+        nesting = None if is_futile else self._nested(base, conditional(), nodes_first)
         if nesting is not None:
             yield nesting.answer
         if nesting is not None and nesting.is_whole and nodes_first:
@@ -147,7 +149,9 @@ class Plan:
         yield (sampled := methods.sampled(base, start, orders, is_last=not has_fallback))
         if not has_fallback or self.budget.left <= self.budget.gradients // 10:
             return
-        if (nesting is None or not nesting.is_whole) and (nesting := self._nested(base, conditional, True)) is not None:
+        if (nesting is None or not nesting.is_whole) and (
+            nesting := self._nested(base, conditional(), True)
+        ) is not None:
             yield nesting.answer
         if nesting is None or not nesting.is_whole:
             # Jumps between rough nodes succeed only over few scales: the one that held the chains up.
@@ -159,18 +163,20 @@ class Plan:
             wider = gaussian.precision.stretched(seen.sd / gaussian.precision.sd)
             yield methods.sampled(base, Gaussian(seen.mean, wider), orders, is_last=True)
 
-    def _conditional(self, gaussian: Gaussian) -> tuple[Any, list[int]]:
-        """What fits the nodes, if anything can, and the scales."""
+    def _conditional(self, gaussian: Gaussian) -> tuple[Callable[[], Any], Scales]:
+        """What fits the nodes, if anything can, made when it is first called for; and the scales."""
         target, budget = self.target, self.budget
         if (factors := self._factors(gaussian)) is not None:
             from .nesting.factored import Factored
 
-            return Factored(target, gaussian, factors, budget.spend), factors.held.tolist()
+            return cache(partial(Factored, target, gaussian, factors, budget.spend)), Scales(
+                factors.held.tolist(), True
+            )
         found = Scales([*(self.over or ())], True)
         if self.over is None:
             found = find_scales(target, gaussian, self.seed, tick=budget.tick)
         can_nest = found.places and found.enough
-        return self._black_box(gaussian, found.places, Conditional) if can_nest else None, found.places
+        return cache(lambda: self._black_box(gaussian, found.places, Conditional) if can_nest else None), found
 
     def _black_box(self, gaussian: Gaussian, places: list[int], kind: type[Conditional]) -> Conditional | None:
         with suppress(NotImplementedError):  # Autograd has no second derivative of the model, which chains do not need.

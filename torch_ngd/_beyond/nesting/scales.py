@@ -27,6 +27,8 @@ class Scales:
     places: list[int]
     enough: bool
     """False if there are more than nesting can take."""
+    leave_funnels: bool = False
+    """Whether, even with these held, some other unknown is too far from Gaussian for nesting alone."""
 
 
 def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_SCALES, tick: Tick = quiet) -> Scales:
@@ -53,7 +55,7 @@ def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_S
             if relief > SURE_RELIEF:
                 break
         if best is None:
-            return Scales(held, True)
+            return Scales(held, True, float(excess.max()) > FUNNEL)
         if float(excess[best[1]]) > FUNNEL:
             funnels.append(best[1])
         held, excess = [*held, best[1]], best[2]
