@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import json
+import math
 import statistics
 from functools import cache
 from pathlib import Path
@@ -76,7 +77,8 @@ def nuts(model, warmup, draws, args=(), acceptance=0.8, dense=False):
 def nutpie(model, draws, args=(), acceptance=0.8):
     """The same seconds for nutpie, compiled."""
     seconds, warm, found = peers.nutpie_sampler(model, args)[1](draws, tune=300, target_accept=acceptance)
-    return seconds * (warm + (1 - warm) * 400 / min(each["ess"] for each in _moments_of(found).values()))
+    least = min(each["ess"] for each in _moments_of(found).values())
+    return seconds * (warm + (1 - warm) * 400 / least) if least > 1 else math.inf
 
 
 def _moments_of(draws):
@@ -85,7 +87,8 @@ def _moments_of(draws):
     found = {}
     for name, values in draws.items():
         values = np.asarray(values).reshape(len(values), -1)[:, :60]
-        least = np.nanmin(effective_sample_size(values[None, :, values.std(0) > 1e-9]))
+        moving = values[None, :, values.std(0) > 1e-9]
+        least = np.nanmin(effective_sample_size(moving)) if moving.size else 0.0  # The chain is stuck.
         found[name] = {"mean": values.mean(0).tolist(), "std": values.std(0).tolist(), "ess": float(least)}
     return found
 

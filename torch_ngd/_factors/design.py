@@ -108,9 +108,10 @@ class Coupling:
         if self.one.is_wide:
             return pairs
         # Centred effects keep their covariances from one value of the scales to the next.
-        if self._last is None or not np.array_equal(self._last[0], pairs):
-            self._last = pairs.copy(), self._covariances(pairs)
-        return self._last[1]
+        last = self._last
+        if last is None or not np.array_equal(last[0], pairs):
+            last = self._last = pairs.copy(), self._covariances(pairs)
+        return last[1]
 
     def _covariances(self, pairs: Array) -> Array:
         sparse, dense, *mixed = np.split(pairs, self._ends)
