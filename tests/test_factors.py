@@ -83,7 +83,8 @@ def eagerly(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning", "ignore:There is a performance drop")
 @pytest.mark.parametrize("seed", range(14))
-def test_the_factors_moments_are_the_black_boxs(seed):
+def test_the_factors_moments_are_the_black_boxs(seed, monkeypatch):
+    monkeypatch.setattr("torch_ngd._factors.terms.SORTED_ROWS", 10**6 * (seed % 2))
     result = fit_model(random_model(seed), max_steps=1)
     potential, dim = result._potential, len(result.loc)
     root = 0.1 * (torch.eye(dim) + torch.randn(dim, dim) / dim**0.5)

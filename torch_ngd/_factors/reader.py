@@ -160,6 +160,7 @@ class _Reader:
                     setattr(first, kind, [np.concatenate(column) for column in columns])
                 first.count = sum(part.count for part in parts)
             first.merge_equal_rows()
+            first.sort_rows()
             joined.append(first)
         return joined
 

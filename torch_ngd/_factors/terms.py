@@ -15,6 +15,8 @@ from .scales import Degree, Degrees, is_linear
 
 # Equal rows are merged if at most this share of them is then left.
 MERGED_SHARE = 0.75
+# The numbers of fewer rows than this stay in the cache in any order.
+SORTED_ROWS = 50_000
 
 MAX_PREDICTORS = 6
 # The most operations in one row's expression, terms of a sum within it, and ways in which one term's rows may differ.
@@ -190,9 +192,19 @@ class Expression:
         # Rounding can give different rows one key.
         if any((m[twins] != m).nnz for m in self.predictors) or any((c[twins] != c).any() for c in columns):
             return
-        self.count, self.predictors = len(kept), [matrix[kept] for matrix in self.predictors]
-        self.data, self.labels = ([c[kept] if len(c) > 1 else c for c in own] for own in (self.data, self.labels))
-        self.step("mul", len(self.steps) - 1, self.leaf("data", counts.astype(float)))
+        self.step("mul", len(self.steps) - 1, self.leaf("data", counts[kinds].astype(float)))
+        self._keep(kept)
+
+    def sort_rows(self) -> None:
+        """By their rarest atom, so that a pass over them finds each group's numbers in the cache."""
+        matrix = self.predictors[0]
+        if self.count > SORTED_ROWS and np.diff(matrix.indptr).all():
+            ranks = np.bincount(matrix.indices).argsort(kind="stable").argsort().astype(np.int32)
+            self._keep(np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1]).argsort(kind="stable"))
+
+    def _keep(self, rows: Array) -> None:
+        self.count, self.predictors = len(rows), [matrix[rows] for matrix in self.predictors]
+        self.data, self.labels = ([c[rows] if len(c) > 1 else c for c in own] for own in (self.data, self.labels))
 
 
 class _RowsDiffer(Exception):
