@@ -253,3 +253,15 @@ def test_a_hopeless_gaussian_is_left_to_refinement_unless_a_tolerance_insists(mo
     better = refined(rough)
     assert better.converged and better.diagnose().reliable
     close(better.loc, torch.digamma(torch.tensor(0.15)).expand(40), 0.15 * 6.7)
+
+
+def test_chains_that_are_over_halfway_get_the_rest_of_the_budget():
+    result = fit(lambda x: x @ x / 2, torch.zeros(3))
+    potential, gaussian = result._target.potential, result._record.gaussian
+
+    def run(share, gives_up):
+        budget = Budget(potential, 10_000)
+        return sampler.run_chains(Whitened(potential, gaussian), 16, 4000, share, 0, budget, (), gives_up, fewest=0)
+
+    share = 3 * run(10_000, False).gradients // 4
+    assert run(share, False).effective < 4000 <= run(share, True).effective

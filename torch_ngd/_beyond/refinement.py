@@ -93,13 +93,14 @@ class Plan:
         if target.is_large and self._is_convex(gaussian):  # Nesting costs less than the checks that might spare it.
             yield from self._beyond(base, ())
             return
-        response = verdict.linear_response(target, gaussian, seed) if target.differentiable else None
-        if response is not None and target.linearise is not None and response.worst > verdict.SLIGHT and not self.over:
+        may_linearise = target.differentiable and target.linearise is not None and not self.over
+        if may_linearise and verdict.linear_response(target, gaussian, seed, skew=False).worst > verdict.SLIGHT:
             yield (linearised := self.methods.linearised(base))
             if len(gaussian.loc) <= MAX_SAMPLED_GRAPH:
                 sampled = self.methods.sampled(linearised, linearised.gaussian, (), is_last=True)
                 yield sampled if sampled.diagnosis.reliable else linearised
             return
+        response = verdict.linear_response(target, gaussian, seed) if target.differentiable else None
         if response is not None and not scouted:
             funnel = response.excess > verdict.SUSPECT if response.worst > verdict.GROSS else None
             best, *others = modes = scout(target, home, seed, funnel, tick)

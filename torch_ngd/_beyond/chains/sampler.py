@@ -180,7 +180,8 @@ def run_chains(
 ) -> Chains:
     """Sample until every unknown has `wanted` effective draws, or `gradients` are spent for each chain.
 
-    Each pair of unknowns in `orders` stays in its order. With `gives_up`, they stop as soon as they are seen to fail.
+    Each pair of unknowns in `orders` stays in its order. With `gives_up`, they stop as soon as they are seen to fail,
+    and may take the rest of the budget if they are seen to succeed.
     `reported` maps draws to the values whose sds the user will read.
     """
     space.potential.fast_path.expect(min(gradients, FEWEST_WINDOWS * WINDOW * 4), count)
@@ -208,6 +209,9 @@ def run_chains(
         draws, spent = torch.stack(kept), sampler.gradients >= gradients
         effective, r_hat, slowest = mixing(draws)
         mixed = effective >= min(wanted, 0.25 * most * count) and r_hat < MAX_R_HAT
+        if spent and gives_up and not mixed and effective > wanted / 2 and budget.left > 0:
+            # They are over halfway there, so what was kept for other methods is better spent here.
+            gradients, spent = sampler.gradients + budget.left, False
         needed = warm + (sampler.gradients - warm) * wanted / max(effective, 1)
         hopeless = sampler.divergences > 10 * DIVERGENT_SHARE * sampler.transitions or (
             gives_up and needed > 3 * gradients

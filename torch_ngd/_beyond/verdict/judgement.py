@@ -76,9 +76,9 @@ class Evidence:
         return float(self.badness.max()) < 1
 
 
-def linear_response(target: Target, gaussian: Gaussian, seed: int) -> Response:
+def linear_response(target: Target, gaussian: Gaussian, seed: int, skew: bool = True) -> Response:
     count = min(RESPONSE_DRAWS, max(FEWEST_RESPONSE_DRAWS, target.allowance // 4))
-    return respond(target.potential.gradients, gaussian, count, seed)
+    return respond(target.potential.gradients, gaussian, count, seed, skew=skew)
 
 
 def judge(
