@@ -94,7 +94,7 @@ def fits(folder, name):
 
 def leapfrog(folder, name):
     """Milliseconds for one gradient of all the chains, and for one step of a trajectory of ten."""
-    from torch_ngd._beyond.chains.spaces import Whitened
+    from torch_ngd._chains.spaces import Whitened
     from torch_ngd.pyro import fit
 
     result = fit(*load(folder, name), seed=0, progress=False)

@@ -5,11 +5,11 @@ import random
 import torch
 import torch.nn.functional as F
 
-from torch_ngd._core.native.kernel import Kernel
-from torch_ngd._core.program.eager import Eager
-from torch_ngd._core.program.gradient import differentiated
-from torch_ngd._core.program.rewriting import expanded
-from torch_ngd._core.program.tracing import trace
+from torch_ngd._compiler.native.kernel import Kernel
+from torch_ngd._compiler.program.eager import Eager
+from torch_ngd._compiler.program.gradient import differentiated
+from torch_ngd._compiler.program.rewriting import expanded
+from torch_ngd._compiler.program.tracing import trace
 
 
 def evaluators(function, point, dtype=torch.float64):

@@ -15,7 +15,7 @@ from pyro.infer.reparam import ConjugateReparam
 from pyro.ops import packed
 from pyro.ops.special import safe_log
 
-from torch_ngd._core import internals
+from torch_ngd._base import internals
 from torch_ngd.pyro import _internals as pyros
 
 from .test_prediction import Level

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_ngd import ConvergenceWarning
-from torch_ngd._beyond.nesting import lattice
+from torch_ngd._refine.nesting import lattice
 
 from .helpers import close, errors, fit, fit_model
 

@@ -43,24 +43,24 @@ def test_the_wheel_fits_refines_and_predicts_outside_the_checkout(tmp_path):
     assert output.startswith(str(site)) and all(word in output for word in ("Refined", "Reliable", "Predicted"))
 
 
-@pytest.mark.parametrize(
-    ("layer", "allowed"),
-    [
-        ("_core", set()),
-        ("_factors", {"_core", "_sparse_algebra"}),
-        ("_beyond", {"_core", "_factors", "_sparse_algebra", "_sparse_hessian"}),
-        ("_report", {"_core", "_beyond", "_sparse_algebra"}),
-        ("_function", {"_core", "_beyond", "_factors", "_report"}),
-        ("_optimizer", {"_core"}),
-        ("nn", {"_core"}),
-        ("geometry", {"_core"}),
-        ("_sparse_algebra", {"_core"}),
-        ("_sparse_hessian", {"_core", "_sparse_algebra"}),
-        ("sparse", {"_core", "_beyond", "_factors", "_report", "_sparse_algebra"}),
-        ("pyro", {"_core", "_beyond", "_factors", "_report", "_sparse_algebra", "_sparse_hessian"}),
-    ],
-)
-def test_imports_point_one_way(layer, allowed):
+# Each may import only from the rows above its own.
+LAYERS = [
+    {"_base"},
+    {"_compiler"},
+    {"_core"},
+    {"_sparse_algebra", "_chains", "_optimizer", "nn", "geometry"},
+    {"_factors", "_sparse_hessian"},
+    {"_verdict"},
+    {"_refine"},
+    {"_report"},
+    {"_function", "sparse", "pyro"},
+]
+
+
+@pytest.mark.parametrize("layer", sorted(path.parent.name for path in ROOT.glob("torch_ngd/*/__init__.py")))
+def test_imports_point_one_way(layer):
+    (row,) = (number for number, names in enumerate(LAYERS) if layer in names)
+    allowed = set().union(*LAYERS[:row])
     for path in ROOT.glob(f"torch_ngd/{layer}/**/*.py"):
         top = len(path.relative_to(ROOT / "torch_ngd").parts)
         imports = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]

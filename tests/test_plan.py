@@ -10,17 +10,17 @@ import torch
 
 from benchmarks import calibration
 from torch_ngd import ConvergenceWarning
-from torch_ngd._beyond import budget as budgets
-from torch_ngd._beyond.budget import Budget
-from torch_ngd._beyond.chains import sampler
-from torch_ngd._beyond.chains.metric import LowRankChange
-from torch_ngd._beyond.chains.mixing import mixing
-from torch_ngd._beyond.chains.spaces import Whitened
-from torch_ngd._beyond.methods import Methods
-from torch_ngd._beyond.modes import scouting
-from torch_ngd._beyond.refinement import Plan, unchecked
+from torch_ngd._chains import budget as budgets
+from torch_ngd._chains import sampler
+from torch_ngd._chains.budget import Budget
+from torch_ngd._chains.metric import LowRankChange
+from torch_ngd._chains.mixing import mixing
+from torch_ngd._chains.spaces import Whitened
 from torch_ngd._core.control import stopping
 from torch_ngd._core.control.state import State
+from torch_ngd._refine.methods import Methods
+from torch_ngd._refine.refinement import Plan, unchecked
+from torch_ngd._verdict.modes import scouting
 
 from .helpers import close, errors, fit, fit_model
 from .test_refine import Y, refined, schools, schools_posterior, two_wells, worst_error

@@ -7,17 +7,17 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torch_ngd._core.native import lowering, runtime
-from torch_ngd._core.native.functions import NATIVE
-from torch_ngd._core.native.kernel import Kernel
-from torch_ngd._core.native.leapfrog import Leapfrog
-from torch_ngd._core.native.schedule import schedule
-from torch_ngd._core.program.building import Builder, Value
-from torch_ngd._core.program.elementwise import ELEMENTWISE
-from torch_ngd._core.program.form import Call, Index, Input, Map, Program, Read, UntraceableError
-from torch_ngd._core.program.gradient import differentiated
-from torch_ngd._core.program.rules import POINTWISE
-from torch_ngd._core.program.tracing import trace
+from torch_ngd._compiler.native import lowering, runtime
+from torch_ngd._compiler.native.functions import NATIVE
+from torch_ngd._compiler.native.kernel import Kernel
+from torch_ngd._compiler.native.leapfrog import Leapfrog
+from torch_ngd._compiler.native.schedule import schedule
+from torch_ngd._compiler.program.building import Builder, Value
+from torch_ngd._compiler.program.elementwise import ELEMENTWISE
+from torch_ngd._compiler.program.form import Call, Index, Input, Map, Program, Read, UntraceableError
+from torch_ngd._compiler.program.gradient import differentiated
+from torch_ngd._compiler.program.rules import POINTWISE
+from torch_ngd._compiler.program.tracing import trace
 
 from .programs import RandomProgram, assert_like_autograd, by_autograd, evaluators
 

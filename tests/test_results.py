@@ -12,8 +12,8 @@ import torch
 
 import torch_ngd
 from torch_ngd import CheckpointError, ConvergenceWarning, plot
-from torch_ngd._beyond.checks.pareto import smooth
 from torch_ngd._report.export import import_arviz
+from torch_ngd._verdict.checks.pareto import smooth
 from torch_ngd.sparse import FactorGraph
 
 from .helpers import close, fit, fit_model, linear_data, linear_model, linear_posterior, logistic_potential

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from torch_ngd import ConvergenceWarning
-from torch_ngd._beyond.checks.response import respond
 from torch_ngd._core.algebra.gaussian import Gaussian
+from torch_ngd._verdict.checks.response import respond
 
 from .helpers import close, fit, fit_model
 

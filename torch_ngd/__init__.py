@@ -4,25 +4,25 @@
 """
 
 from . import geometry
-from ._beyond.evidence import LogEvidence
-from ._beyond.verdict.diagnosis import Diagnosis
-from ._core.control.record import StepRecord
-from ._core.errors import (
+from ._base.errors import (
     CheckpointError,
     ConvergenceWarning,
     ImproperPosteriorError,
     NonFiniteError,
     PerformanceWarning,
 )
+from ._base.switches import set_fast_paths
+from ._core.control.record import StepRecord
 from ._core.integration.fast_path import Evaluation
 from ._core.storage import former_modules as _former_modules
-from ._core.switches import set_fast_paths
 from ._function.fit import fit
 from ._function.result import FitResult
 from ._load import load
 from ._optimizer import NGD
+from ._refine.evidence import LogEvidence
 from ._report.result import Result
 from ._report.summary import Summary
+from ._verdict.diagnosis import Diagnosis
 
 _former_modules.register_former_modules(__name__)
 

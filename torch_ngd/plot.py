@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.errors import require
-from ._core.options import check_count, check_positive
+from ._base.arguments import check_count, check_positive
+from ._base.errors import require
 from ._report.result import Result
 
 if TYPE_CHECKING:

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.seeding import generator
 from .._core.integration import cubature
 from .._core.integration.cubature import Rule
 from .._core.options import Options
-from .._core.seeding import generator
 from .._sparse_algebra.precision import to_numpy
 from . import small_matrices
 from .design import number_pairs

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._compiler.native.kernel import Kernel
+from .._compiler.program import expansion
+from .._compiler.program.building import Builder, Value
+from .._compiler.program.form import Input, Map, Program, Read
+from .._compiler.program.gradient import gradients
 from .._core.integration import cubature
 from .._core.integration.cubature import Rule
-from .._core.native.kernel import Kernel
-from .._core.program import expansion
-from .._core.program.building import Builder, Value
-from .._core.program.form import Input, Map, Program, Read
-from .._core.program.gradient import gradients
 from .design import Coupling, Design
 from .linear import Array
 from .marginals import marginal_rule, stein_moments

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from .._core.program.building import Builder
-from .._core.program.form import Constant, Cumsum, Map, Node, Product, Program, Read, Sum
-from .._core.program.memory import Labels
+from .._compiler.program.building import Builder
+from .._compiler.program.form import Constant, Cumsum, Map, Node, Product, Program, Read, Sum
+from .._compiler.program.memory import Labels
 from .scales import Degree, Degrees, NotFactorableError
 
 Array = np.ndarray

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.native.kernel import Kernel
-from .._core.program.form import Program
+from .._compiler.native.kernel import Kernel
+from .._compiler.program.form import Program
 from .._sparse_algebra import ldl
 from .._sparse_algebra.pattern import MAX_FILL, Pattern
 from .design import Atoms

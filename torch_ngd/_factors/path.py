@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._base.errors import NonFiniteError
+from .._base.seeding import generator
+from .._compiler.program.form import Program, UntraceableError
+from .._compiler.program.rewriting import expanded
 from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import dense_start, initial_sd
 from .._core.control.state import State
 from .._core.control.step import step
-from .._core.errors import NonFiniteError
 from .._core.integration.fast_path import FACTORS, FEWEST_POINTS
 from .._core.integration.potential import Potential
 from .._core.options import Options
-from .._core.program.form import Program, UntraceableError
-from .._core.program.rewriting import expanded
-from .._core.seeding import generator
 from .scales import find_scales
 
 if TYPE_CHECKING:

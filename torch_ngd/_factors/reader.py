@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from .._core.program.building import Builder, Value
-from .._core.program.form import Input, Map, Program, Read, needed
-from .._core.program.gradient import differentiated
-from .._core.program.rewriting import Rewriter
+from .._compiler.program.building import Builder, Value
+from .._compiler.program.form import Input, Map, Program, Read, needed
+from .._compiler.program.gradient import differentiated
+from .._compiler.program.rewriting import Rewriter
 from .design import Atoms, Design
 from .families import CPU, DOUBLE, BlackBox, Family, Rows, Squares
 from .linear import Array, Coefficients, Forms, constant, distinct

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from .._core.program.form import Call, Constant, Input, Map, Node, Program, Read, UntraceableError
+from .._compiler.program.form import Call, Constant, Input, Map, Node, Program, Read, UntraceableError
 
 # The most scales; and the most that come together, as in a correlation matrix. More than that are effects.
 MAX_SCALES, MAX_TOGETHER = 24, 12

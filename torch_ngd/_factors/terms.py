@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.program.form import Input, Map, Node, Read, Sum
+from .._compiler.program.form import Input, Map, Node, Read, Sum
 from .linear import Array, Coefficients, constant, distinct, targets
 from .scales import Degree, Degrees, is_linear
 

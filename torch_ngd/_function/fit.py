@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._beyond.target import Target
+from .._base.seeding import derive, resolve_seed, seeded
+from .._base.switches import unvalidated
 from .._core.algebra.dense import MAX_DENSE, DensePrecision, check_dense_size
 from .._core.algebra.start import INIT_SCALE, as_working, dense_start
 from .._core.control import loop
@@ -21,10 +22,9 @@ from .._core.integration.distributed import Ranks, dense_objective
 from .._core.integration.fast_path import FACTORS
 from .._core.integration.potential import Footprint, Potential, as_scalar, check_autograd, tensor_of
 from .._core.options import Options
-from .._core.seeding import derive, resolve_seed, seeded
-from .._core.switches import unvalidated
 from .._factors.path import FactorPath, automatic_start, has_extra, made_dense
 from .._report.record import Record
+from .._verdict.target import Target
 from .result import FitResult
 
 _REMEDY = "For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro."

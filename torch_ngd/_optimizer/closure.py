@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.integration.batching import is_out_of_memory
+from .._base.batching import is_out_of_memory
+from .._base.internals import own_buffers
+from .._base.seeding import seeded
+from .._base.switches import unvalidated
 from .._core.integration.potential import Footprint, Potential
-from .._core.internals import own_buffers
-from .._core.seeding import seeded
-from .._core.switches import unvalidated
 from .substitution import Closure, Substitute, revive
 
 

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 from torch.optim.optimizer import ParamsT
 
+from .._base.arguments import check_count, check_positive
+from .._base.seeding import derive, generator
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import INIT_SCALE, as_working, dense_start
@@ -23,8 +25,7 @@ from .._core.control.tracking import Tracked
 from .._core.integration.distributed import Ranks, dense_objective
 from .._core.integration.objective import DenseObjective
 from .._core.integration.potential import check_autograd
-from .._core.options import Options, check_count, check_positive
-from .._core.seeding import derive, generator
+from .._core.options import Options
 from .._core.storage.optimizers import SavedOptimizer
 from .closure import Closure, ClosurePotential, assign, assigned, flatten, unflatten
 from .short_batches import batch_weight

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._base.internals import become, is_batched, unbatched
 from .._core.integration.potential import as_scalar
-from .._core.internals import become, is_batched, unbatched
 
 Closure = Callable[[], Any]
 

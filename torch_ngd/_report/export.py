@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.errors import require, warn
+from .._base.errors import require, warn
 
 POOLED, POINT = "pooled", "point"
 

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._beyond.checks.response import respond
-from .._beyond.target import Target
+from .._base.batching import is_out_of_memory
+from .._base.errors import ChangedError
+from .._base.seeding import generator
 from .._core.algebra.gaussian import Gaussian
-from .._core.errors import ChangedError
 from .._core.integration.audit import roughness
-from .._core.integration.batching import is_out_of_memory
 from .._core.integration.potential import Potential
-from .._core.seeding import generator
+from .._verdict.checks.response import respond
+from .._verdict.target import Target
 
 # Another machine, or another number of threads, moves φ by a few times its rounding.
 ROUNDINGS, LEAST_NATS = 8, 1e-6

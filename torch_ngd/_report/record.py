@@ -8,9 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._beyond.answer import Refinement
-from .._beyond.posterior import Posterior
-from .._beyond.verdict.diagnosis import Diagnosis
 from .._core import storage
 from .._core.algebra.dense import check_dense_size
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
@@ -18,6 +15,9 @@ from .._core.algebra.start import dense_start
 from .._core.control.loop import Run
 from .._core.control.record import StepRecord
 from .._core.integration.fast_path import Evaluation
+from .._refine.answer import Refinement
+from .._refine.posterior import Posterior
+from .._verdict.diagnosis import Diagnosis
 from .fingerprint import Fingerprint
 
 UNRECORDED = Evaluation("plain", "no other is on record")

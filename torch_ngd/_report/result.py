@@ -15,24 +15,24 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._beyond import evidence, refinement
-from .._beyond.budget import Budget
-from .._beyond.checks.importance import resample
-from .._beyond.modes.scouting import Mode
-from .._beyond.posterior import Draws
-from .._beyond.target import Target
-from .._beyond.verdict.diagnosis import Diagnosis
-from .._beyond.verdict.judgement import judge
+from .._base.arguments import check_count, check_positive
+from .._base.batching import gathered
+from .._base.errors import ChangedError, ConvergenceWarning, warn
+from .._base.seeding import derive, generator, resolve_seed
+from .._chains.budget import Budget
 from .._core import storage
 from .._core.algebra.dense import MAX_DENSE, DensePrecision
 from .._core.algebra.gaussian import Gaussian
 from .._core.control.record import StepRecord
-from .._core.errors import ChangedError, ConvergenceWarning, warn
-from .._core.integration.batching import gathered
 from .._core.integration.fast_path import Evaluation
-from .._core.options import check_count, check_positive
-from .._core.seeding import derive, generator, resolve_seed
 from .._core.storage.plain import plain
+from .._refine import evidence, refinement
+from .._refine.posterior import Draws
+from .._verdict.checks.importance import resample
+from .._verdict.diagnosis import Diagnosis
+from .._verdict.judgement import judge
+from .._verdict.modes.scouting import Mode
+from .._verdict.target import Target
 from . import export
 from .export import known, listed
 from .fingerprint import Fingerprint

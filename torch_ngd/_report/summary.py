@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.errors import require
+from .._base.errors import require
 from .._core.integration.cubature import gauss_hermite
 from .record import Record
 

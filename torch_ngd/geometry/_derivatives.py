@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._base.arguments import check_count
 from .._core.integration.cubature import gauss_hermite
-from .._core.options import check_count
 from ._operators import sym
 from ._parameters import checked, outer, stack, times
 

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.options import check_count
+from .._base.arguments import check_count
 
 MAX_ELEMENTS = 2**27
 

@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.options import PARAMETERIZATIONS, check_choice
+from .._base.arguments import check_choice
+from .._core.options import PARAMETERIZATIONS
 from ._operators import mat, matf, square_size, vec, vech
 
 

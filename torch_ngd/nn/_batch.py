@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent, constraints
 
-from .._core.errors import NonFiniteError
-from .._core.switches import unvalidated
+from .._base.errors import NonFiniteError
+from .._base.switches import unvalidated
 from . import _layers
 from ._blocks import Block
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from tqdm import tqdm
 
+from .._base.arguments import check_count
+from .._base.errors import ConvergenceWarning, warn
+from .._base.seeding import derive, resolve_seed, seeded
 from .._core.control.loop import INTERRUPTED, Watch
-from .._core.errors import ConvergenceWarning, warn
-from .._core.options import check_count
-from .._core.seeding import derive, resolve_seed, seeded
 from . import _data, _laplace, _tuning
 from ._batch import Batch, leaves_of
 from ._modes import normalisers, statistics_kept_on_failure, unmerged

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core.errors import NonFiniteError
+from .._base.errors import NonFiniteError
 from . import _posterior
 from ._batch import Batch, Closure
 from ._blocks import Block, Curvature

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .._core.errors import NonFiniteError
+from .._base.arguments import check_count, check_positive
+from .._base.errors import NonFiniteError
+from .._base.seeding import derive, generator, resolve_seed, seeded
 from .._core.integration.distributed import Ranks
 from .._core.integration.potential import check_autograd
-from .._core.options import check_count, check_positive
-from .._core.seeding import derive, generator, resolve_seed, seeded
 from .._core.storage.optimizers import SavedOptimizer
 from . import _posterior
 from ._batch import Batch, Closure

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.internals import own_parameters
+from .._base.internals import own_parameters
 from . import _layers
 from ._blocks import Block, Curvature
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .._base.arguments import check_count
+from .._base.batching import gathered
+from .._base.seeding import generator, seeded_or_global
+from .._base.switches import unvalidated
 from .._core import storage
-from .._core.integration.batching import gathered
-from .._core.options import check_count
-from .._core.seeding import generator, seeded_or_global
-from .._core.switches import unvalidated
 from . import _posterior
 from ._batch import checked_rows
 from ._blocks import Block

@@ -1,6 +1,6 @@
 """The Pyro front end: `fit` in one call, or `AutoPrecisionNormal` and `PyroNGD` in an SVI loop."""
 
-from .._core.errors import require as _require
+from .._base.errors import require as _require
 from .._core.storage import former_modules as _former_modules
 
 _require("pyro", "pyro")

@@ -11,14 +11,14 @@ import torch
 from pyro.infer.autoguide import init_to_median
 from pyro.optim import PyroOptim
 
+from .._base.seeding import resolve_seed, seeded
+from .._base.switches import EXCLUSIVE
 from .._core.algebra.start import INIT_SCALE
 from .._core.control import loop
 from .._core.control.record import Callback
 from .._core.control.state import State
 from .._core.integration.distributed import Ranks
 from .._core.options import Options
-from .._core.seeding import resolve_seed, seeded
-from .._core.switches import EXCLUSIVE
 from .._report.record import Record
 from ._fitting.engine import Engine
 from ._fitting.guide import AutoPrecisionNormal

@@ -14,7 +14,7 @@ import torch
 from pyro.poutine import runtime
 from torch import Tensor
 
-from .._core.internals import replaced
+from .._base.internals import replaced
 
 # Keys of a site's `infer`.
 DETERMINISTIC, HIDDEN = "_deterministic", "_do_not_trace"

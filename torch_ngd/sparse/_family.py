@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.errors import NonFiniteError
-from .._core.integration.batching import Batcher
+from .._base.batching import Batcher
+from .._base.errors import NonFiniteError
+from .._base.switches import unvalidated
 from .._core.integration.potential import as_scalar, derivative, tensor_of
-from .._core.switches import unvalidated
 from .._sparse_algebra.ldl import Array
 from ._variables import Selection
 

@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.arguments import check_count, check_positive
+from .._base.errors import ImproperPosteriorError
+from .._base.seeding import resolve_seed
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import INIT_SCALE, as_working
 from .._core.control import loop
@@ -16,10 +19,8 @@ from .._core.control.ladder import Rung
 from .._core.control.record import Callback
 from .._core.control.state import State
 from .._core.control.step import step
-from .._core.errors import ImproperPosteriorError
 from .._core.integration.potential import check_autograd, tensor_of
-from .._core.options import Options, check_count, check_positive
-from .._core.seeding import resolve_seed
+from .._core.options import Options
 from .._report.record import Record
 from .._sparse_algebra.pattern import MAX_FILL
 from .._sparse_algebra.precision import SparsePrecision

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.errors import ImproperPosteriorError
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
 from .._core.control.properness import improper_message
 from .._core.control.state import State
 from .._core.control.step import step
-from .._core.errors import ImproperPosteriorError
 from .._core.integration.objective import Objective
 from .._core.options import Options
 from .._factors.blocks import Blocks

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._beyond.target import Target
 from .._core.integration.potential import ALL_TENSORS, Potential
+from .._verdict.target import Target
 from ._objective import GraphObjective
 
 # The tensor elements that one coordinate of one factor makes, roughly; and a step's cost in whole evaluations.

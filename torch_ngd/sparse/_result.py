@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._beyond.target import Target
 from .._core.algebra.dense import check_dense_size
 from .._report.record import Record, template
 from .._report.result import Result
 from .._sparse_algebra.precision import SparsePrecision
+from .._verdict.target import Target
 from ._variables import Selection, Variables
 
 

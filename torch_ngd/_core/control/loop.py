@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from torch import Tensor
 from tqdm import tqdm
 
-from ..errors import ConvergenceWarning, warn
+from ..._base.arguments import check_count, check_positive
+from ..._base.errors import ConvergenceWarning, warn
 from ..integration.distributed import Ranks
 from ..integration.potential import Potential
-from ..options import check_count, check_positive
 from .record import Callback, StepRecord
 from .state import State
 

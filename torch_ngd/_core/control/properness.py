@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import torch
 
+from ..._base.errors import ImproperPosteriorError
 from ..algebra.gaussian import Gaussian
-from ..errors import ImproperPosteriorError
 from ..integration.objective import Objective
 
 # A proper fit may pass through a few Gaussians that look improper, on its way from a poor start.

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._base.errors import NonFiniteError
 from ..algebra.gaussian import Iterate
 from ..algebra.update import Origin, Proposal, update
-from ..errors import NonFiniteError
 from ..integration.objective import Objective
 from ..options import Options
 from .acceleration import Momentum, extrapolate

@@ -7,8 +7,8 @@ import math
 
 import torch
 
+from ..._base.errors import NonFiniteError
 from ..algebra.gaussian import Gaussian, Iterate
-from ..errors import NonFiniteError
 from ..integration.objective import Objective
 from .ladder import ROUGH_TOLERANCE
 

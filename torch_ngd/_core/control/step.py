@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
+from ..._base.errors import NonFiniteError
 from ..integration.objective import Objective
 from ..options import Options
 from . import ladder, starting, stopping

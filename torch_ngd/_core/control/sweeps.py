@@ -13,10 +13,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian, Iterate, Moments
 from ..integration.objective import Objective
 from ..options import Options
-from ..seeding import generator
 from .acceleration import Momentum
 from .pace import LOWEST_FLOOR, Pace
 from .search import search

@@ -10,8 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._base.errors import ConvergenceWarning, warn
 from ..algebra.gaussian import Gaussian
-from ..errors import ConvergenceWarning, warn
 from ..integration.objective import PotentialObjective
 from ..storage import pack_state, unpack_state
 from .state import State

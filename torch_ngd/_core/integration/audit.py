@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian
-from ..seeding import generator
 
 # A hidden term must move a whitened slope or curvature by this much, and by this many standard errors.
 LEAST_MISMATCH = 0.2

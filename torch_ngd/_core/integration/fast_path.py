@@ -16,11 +16,11 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..errors import PerformanceWarning, first_line, warn
-from ..program.form import Call, Program, UntraceableError
-from ..switches import fast_paths_enabled
+from ..._base.batching import gathered, is_out_of_memory
+from ..._base.errors import PerformanceWarning, first_line, warn
+from ..._base.switches import fast_paths_enabled
+from ..._compiler.program.form import Call, Program, UntraceableError
 from .agreement import Outputs, disagreement, finite_rows
-from .batching import gathered, is_out_of_memory
 
 PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
 CHECKED_POINTS, FEWEST_POINTS = 8, 4
@@ -245,9 +245,9 @@ class FastPath:
 
 
 def _compiled(program: Program, path: str, gradient: bool) -> Any:
-    from ..program.eager import Eager
-    from ..program.gradient import differentiated
-    from ..program.rewriting import expanded
+    from ..._compiler.program.eager import Eager
+    from ..._compiler.program.gradient import differentiated
+    from ..._compiler.program.rewriting import expanded
 
     if path == TORCH:
         return Eager(differentiated(program) if gradient else program)
@@ -255,7 +255,7 @@ def _compiled(program: Program, path: str, gradient: bool) -> Any:
         raise UntraceableError("native code runs only on the CPU")
     if find_spec("llvmlite") is None:
         raise UntraceableError('llvmlite is missing: pip install ".[native]" in a clone of torch-ngd')
-    from ..native.kernel import Kernel
+    from ..._compiler.native.kernel import Kernel
 
     return Kernel(differentiated(expanded(program)) if gradient else expanded(program))
 

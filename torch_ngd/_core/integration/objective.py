@@ -10,11 +10,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._base.seeding import derive, generator
 from ..algebra.dense import DensePrecision
 from ..algebra.gaussian import Gaussian, Iterate, Moments
 from ..algebra.update import Origin, Proposal
 from ..options import Options
-from ..seeding import derive, generator
 from .audit import mismatch, roughness
 from .cubature import CHEAP_POINTS, SPARE_POINTS, BlockRule, Rule, ladder, make_rule
 from .curvature import ESTIMATORS, Estimate

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..._base.batching import Batcher, gathered, stacked
+from ..._base.internals import node_shapes, saved_factors
+from ..._base.seeding import seeded
+from ..._base.switches import unvalidated
+from ..._compiler.program.form import Program, UntraceableError
 from ..algebra.gaussian import Gaussian, working_dtype
-from ..internals import node_shapes, saved_factors
-from ..program.form import Program, UntraceableError
-from ..seeding import seeded
-from ..switches import unvalidated
-from .batching import Batcher, gathered, stacked
 from .fast_path import FastPath
 
 # Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
@@ -185,7 +185,7 @@ class Potential:
             return self.single(point)
 
     def trace(self, point: Tensor) -> Program:
-        from ..program.tracing import trace
+        from ..._compiler.program.tracing import trace
 
         if self.custom_function is not None:
             raise UntraceableError(f"it calls {self.custom_function}, an autograd function with a backward of its own")

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-from ..errors import CheckpointError
+from ..._base.errors import CheckpointError
 from .plain import load_with_numpy, plain
 
 PathLike = str | os.PathLike[str]

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..internals import TENSOR_BUILDERS
+from ..._base.internals import TENSOR_BUILDERS
 
 
 def plain(item: Any) -> Any:

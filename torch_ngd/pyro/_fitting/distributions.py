@@ -10,8 +10,8 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from ..._base.internals import untraced
 from ..._core.algebra.gaussian import working_dtype
-from ..._core.internals import untraced
 
 Lookup = Callable[[], Any]
 """Gives the precision. A JIT trace keeps the call, and so follows a guide whose precision changes."""

@@ -13,11 +13,11 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoContinuous, init_to_median
 from torch import Tensor
 
+from ..._base.arguments import check_positive
+from ..._base.seeding import generator
 from ..._core.algebra.dense import MAX_DENSE, check_dense_size
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import INIT_SCALE, as_working
-from ..._core.options import check_positive
-from ..._core.seeding import generator
 from ..._factors.path import automatic_start
 from ..._report.summary import check_quantiles, monotone_quantiles, sample_quantiles
 from .._internals import scale_and_mask_here

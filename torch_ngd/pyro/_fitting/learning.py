@@ -13,8 +13,8 @@ import torch
 from pyro.optim import PyroOptim
 from torch import Tensor
 
+from ..._base.errors import NonFiniteError
 from ..._core.algebra.gaussian import Gaussian, working_dtype
-from ..._core.errors import NonFiniteError
 from ..._core.integration.distributed import Ranks
 from ..._core.integration.objective import PotentialObjective
 

@@ -14,13 +14,13 @@ from pyro.optim import PyroOptim
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..._base.seeding import derive, resolve_seed, seeded
 from ..._core import storage
 from ..._core.control.record import StepRecord
 from ..._core.control.state import State
 from ..._core.control.tracking import Tracked
 from ..._core.integration.potential import Footprint
 from ..._core.options import Options
-from ..._core.seeding import derive, resolve_seed, seeded
 from ..._core.storage.plain import plain
 from ..._report.record import template
 from .._internals import forget_parameters, waiting_state

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._base.errors import CheckpointError
 from ..._core.algebra.dense import DensePrecision
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import as_working, dense_start, initial_sd
-from ..._core.errors import CheckpointError
 from .._internals import handler_stack, stored_params
 
 _NAMES = ("loc", "scale_tril", "precision_entries")

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from ..._base.errors import ImproperPosteriorError, PerformanceWarning, warn
 from ..._core.algebra.dense import MAX_DENSE
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import dense_start
@@ -18,7 +19,6 @@ from ..._core.control.ladder import Rung
 from ..._core.control.record import StepRecord
 from ..._core.control.state import State
 from ..._core.control.step import step
-from ..._core.errors import ImproperPosteriorError, PerformanceWarning, warn
 from ..._core.integration.fast_path import FACTORS
 from ..._core.options import Options
 from ..._sparse_algebra.pattern import Pattern, TooDenseError

@@ -17,7 +17,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
-from ..._core.seeding import seeded
+from ..._base.seeding import seeded
 from .._model.handlers import handled, on_the_stack
 
 _OTHER_LOSS = (

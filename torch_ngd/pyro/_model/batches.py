@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.seeding import generator
+from ..._base.seeding import generator
 
 
 class Batches:

@@ -9,8 +9,8 @@ import numpy as np
 from pyro.distributions import ImproperUniform, MaskedDistribution, constraints
 from torch import Tensor
 
+from ..._base.internals import declines_validation
 from ..._core.integration.potential import tensor_of
-from ..._core.internals import declines_validation
 from .._internals import mask_of
 from .execution import Execution, Message, is_derived, is_enumerated
 from .sites import describe, same_support

@@ -11,8 +11,8 @@ from pyro.distributions import Bernoulli, Independent
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from ..._base.internals import was_given_logits
 from ..._core.algebra.gaussian import working_dtype
-from ..._core.internals import was_given_logits
 from .._internals import DETERMINISTIC, ENUMERATED_DIM
 from .bounds import confine
 from .enumeration import marginal_log_prob

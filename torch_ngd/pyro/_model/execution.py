@@ -15,7 +15,7 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..._core.switches import unvalidated
+from ..._base.switches import unvalidated
 from .handlers import Boundary
 from .sites import Layout
 from .supports import bijection, latent_support

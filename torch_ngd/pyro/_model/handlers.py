@@ -15,7 +15,7 @@ from pyro.poutine.seed_messenger import SeedMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
-from ..._core.switches import EXCLUSIVE
+from ..._base.switches import EXCLUSIVE
 from .._internals import handler_stack
 
 Message = dict[str, Any]

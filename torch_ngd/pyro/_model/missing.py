@@ -10,9 +10,9 @@ from pyro.distributions import MaskedDistribution, constraints
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..._core.errors import NonFiniteError
+from ..._base.errors import NonFiniteError
+from ..._base.internals import declines_validation, is_batched
 from ..._core.integration.potential import tensor_of
-from ..._core.internals import declines_validation, is_batched
 from .._internals import mask_of
 from .checks import short
 from .execution import Message, is_derived

@@ -11,11 +11,11 @@ import pyro
 import torch
 from torch import Tensor
 
+from ..._base.batching import gathered
+from ..._base.seeding import derive, generator, seeded
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.integration.batching import gathered
 from ..._core.integration.distributed import Ranks
 from ..._core.integration.potential import Potential, derivative
-from ..._core.seeding import derive, generator, seeded
 from .._internals import plain_safe_log
 from . import bounds, checks
 from . import survey as _survey

@@ -14,9 +14,9 @@ from pyro.poutine.broadcast_messenger import BroadcastMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..._core.errors import NonFiniteError
+from ..._base.errors import NonFiniteError
+from ..._base.seeding import generator
 from ..._core.integration.potential import tensor_of
-from ..._core.seeding import generator
 from .._internals import HIDDEN, is_custom_start, mark_start
 from .checks import DISCRETE_LATENT, SUBSAMPLED_LATENT, subsampled_plate
 from .execution import Execution, Message, Program, convert_observation, is_enumerated, unchecked

@@ -15,10 +15,10 @@ import torch
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
+from ..._base.batching import gathered
+from ..._base.seeding import generator
 from ..._core.algebra.dense import DensePrecision
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.integration.batching import gathered
-from ..._core.seeding import generator
 from .execution import Execution
 from .potential import ModelPotential
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import IndependentTransform
 
+from ..._base.internals import is_batched
 from ..._core.integration.potential import tensor_of
-from ..._core.internals import is_batched
 
 
 def latent_support(fn: Any) -> Any:

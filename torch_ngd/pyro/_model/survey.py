@@ -9,8 +9,8 @@ import torch
 from pyro.distributions import Unit
 from torch import Tensor
 
+from ..._base.seeding import generator, global_generators, seeded
 from ..._core.integration.potential import Footprint, derivative
-from ..._core.seeding import generator, global_generators, seeded
 from .._internals import DETERMINISTIC
 from . import checks
 from .bounds import moving_sites

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..._core.integration.batching import is_library
-from ..._core.internals import batched_data, is_batched, plain_dirichlet_draws, tree_leaves, tree_map, unbatched, viewed
+from ..._base.batching import is_library
+from ..._base.internals import batched_data, is_batched, plain_dirichlet_draws, tree_leaves, tree_map, unbatched, viewed
 from .._internals import plain_safe_log
 
 # Beyond this many paths through the branches, groups of points are hardly cheaper than a loop.

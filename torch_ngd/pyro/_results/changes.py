@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from ..._base.errors import ChangedError
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.errors import ChangedError
 from ..._report.fingerprint import Fingerprint
 from .._model import handlers as _handlers
 from .._model.potential import ModelPotential

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
-from ..._core.errors import warn
-from ..._core.seeding import seeded
+from ..._base.errors import warn
+from ..._base.seeding import seeded
 from .._internals import ENUMERATED_DIM
 from .._model.density import Density
 from .._model.enumeration import Elimination

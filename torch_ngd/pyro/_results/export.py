@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.errors import warn
+from ..._base.errors import warn
 from ..._report.export import Content
 from .._model.missing import counted
 from .._model.potential import ModelPotential

@@ -10,8 +10,8 @@ import torch
 from pyro.distributions import Unit
 from torch import Tensor
 
-from ..._core.errors import NonFiniteError
-from ..._core.seeding import seeded
+from ..._base.errors import NonFiniteError
+from ..._base.seeding import seeded
 from .._model.checks import check_broadcasting
 from .._model.density import Density
 from .._model.execution import Message

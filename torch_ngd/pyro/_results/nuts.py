@@ -9,9 +9,9 @@ import torch
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
+from ..._base.arguments import check_count
+from ..._base.seeding import resolve_seed, seeded
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.options import check_count
-from ..._core.seeding import resolve_seed, seeded
 from .._fitting.distributions import colour
 from .._model.potential import ModelPotential
 

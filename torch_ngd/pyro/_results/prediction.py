@@ -14,11 +14,11 @@ from pyro.distributions import Unit
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._core.errors import warn
-from ..._core.integration.batching import Batcher, gathered, stacked
+from ..._base.batching import Batcher, gathered, stacked
+from ..._base.errors import warn
+from ..._base.internals import tree_flatten, tree_unflatten
+from ..._base.seeding import seeded
 from ..._core.integration.potential import ALL_TENSORS, LARGEST_TENSOR
-from ..._core.internals import tree_flatten, tree_unflatten
-from ..._core.seeding import seeded
 from .._internals import DETERMINISTIC
 from .._model.execution import is_derived, is_enumerated
 from .._model.missing import padded

@@ -11,8 +11,8 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..._core.errors import warn
-from ..._core.seeding import seeded, seeded_or_global
+from ..._base.errors import warn
+from ..._base.seeding import seeded, seeded_or_global
 from ..._report.export import Content
 from .._internals import forecast_past
 from .._model import handlers as _handlers

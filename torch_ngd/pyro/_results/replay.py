@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._core.internals import is_batched
+from ..._base.internals import is_batched
 from .._internals import ENUMERATED_DIM
 from .._model.execution import Enumerate, Message, Program, convert_observation, is_derived, is_enumerated
 from .._model.handlers import Boundary

@@ -11,21 +11,22 @@ import torch
 from pyro.infer import MCMC
 from torch import Tensor
 
-from ..._beyond.checks.importance import affordable
-from ..._beyond.nesting.scales import MAX_SCALES
-from ..._beyond.posterior import Draws
-from ..._beyond.target import Target
-from ..._beyond.verdict.diagnosis import Diagnosis
-from ..._core.errors import ConvergenceWarning, warn
-from ..._core.integration.batching import gathered
+from ..._base.arguments import check_count
+from ..._base.batching import gathered
+from ..._base.errors import ConvergenceWarning, warn
+from ..._base.seeding import generator, seeded
 from ..._core.integration.objective import Objective
-from ..._core.options import Options, check_count
-from ..._core.seeding import generator, seeded
+from ..._core.options import Options
+from ..._refine.posterior import Draws
 from ..._report.export import Content, Request, evenly_spaced, known, listed
 from ..._report.fingerprint import Fingerprint, is_fit_of
 from ..._report.record import Record, template
 from ..._report.result import Result
 from ..._report.summary import Statistics, sample_statistics
+from ..._verdict.checks.importance import affordable
+from ..._verdict.diagnosis import Diagnosis
+from ..._verdict.scales import MAX_SCALES
+from ..._verdict.target import Target
 from .._fitting.guide import AutoPrecisionNormal
 from .._model import handlers as _handlers
 from .._model.checks import has_flat_prior, unknown_latents

@@ -1,0 +1,1 @@
+"""Go on from one Gaussian to the right posterior."""

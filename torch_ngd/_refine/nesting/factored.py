@@ -1,0 +1,101 @@
+"""Nodes from a model's factors. Each is the best Gaussian given its scales, and knows its evidence's slope."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.algebra.gaussian import Gaussian
+from ..._factors.conditional import ConditionalFitter, Fit
+from ..._factors.model import Factors
+from ..._sparse_algebra.precision import SparsePrecision
+from ..._verdict.target import Target
+from .conditional import Node, Split
+from .hessians import SparseStructure
+
+# The profiles run along the scales themselves, where their long tails lie, unless they are more correlated than this.
+CORRELATED = 0.4
+
+
+class Factored:
+    needs_chains = False
+
+    def __init__(self, target: Target, gaussian: Gaussian, factors: Factors, spend: Callable[[float], object]) -> None:
+        self.potential, self.gaussian, self.factors = target.potential, gaussian, factors
+        self.split = Split.of(factors.held.tolist(), gaussian.loc)
+        self.structure = SparseStructure(factors.pattern, gaussian.loc)
+        self.is_exact = factors.is_gaussian
+        self.microseconds = factors.work * (1 if self.is_exact else 3) + factors.pattern.microseconds
+        # A skewed effect's mean and sd do not give those of its transform, so bounded effects are left to the checks.
+        points = gaussian.loc + gaussian.loc.new_tensor([[0.0], [1.0]])
+        is_bounded = (points != (target.constrain(points) if target.constrain else points)).any(0).numpy()
+        cost = factors.work + factors.pattern.microseconds
+        self._fitter = ConditionalFitter(factors, lambda: spend(cost), is_bounded[factors.rest])
+        self.axes = torch.diag(gaussian.precision.sd[self.split.held])
+
+    def centre(self) -> Node | None:
+        """The node at the mode of the scales' evidence."""
+        fitter, held, rest = self._fitter, self.factors.held, self.factors.rest
+        loc, sd = self.gaussian.loc.numpy(), self.gaussian.precision.sd.numpy()
+        own = self.structure.entries(self.gaussian.precision, self.split.rest)
+        fit = fitter.near(loc[held], Fit(loc[held], loc[rest], None if own is None else own.numpy()), sd[rest])
+        if fit is None:
+            return None
+        fitter.sharpen(fit, np.diag(sd[held] ** 2))
+        fit, covariance = fitter.near(fit.scales, fit) or fit, None
+        for _ in range(3):
+            steps = sd[held] if covariance is None else 0.5 * np.sqrt(covariance.diagonal())
+            start, covariance = fit.scales, _inverse(fitter.curvature(fit, steps.clip(max=0.3)), covariance)
+            fit, covariance = fitter.mode(fit, covariance)
+            if (np.abs(fit.scales - start) < np.sqrt(covariance.diagonal())).all():
+                break
+            if fitter.sharpen(fit, covariance):
+                fit = fitter.near(fit.scales, fit) or fit
+        assert covariance is not None
+        self.microseconds *= 3 if self.has_small_groups else 1
+        self.axes = _axes(torch.from_numpy(covariance))
+        node = self._node(fit.scales, fit)
+        return None if node.entries is None else node
+
+    def fit(self, scales: Tensor, starts: list[Node]) -> list[Node]:
+        pairs = zip(scales.numpy(), starts, strict=True)
+        return [self._node(own, self._fitter.near(own, start.warm)) for own, start in pairs]
+
+    def _node(self, scales: np.ndarray, fit: Fit | None) -> Node:
+        if fit is None or not fit.settled or fit.values is None:
+            return Node(torch.from_numpy(scales), self.gaussian.loc[self.split.rest])
+        loc, entries, sd, slope = map(torch.from_numpy, (fit.loc, fit.values, fit.sd, fit.slope))
+        return Node(torch.from_numpy(scales), loc, entries, sd, fit.evidence, slope=slope, warm=fit.light())
+
+    @property
+    def has_small_groups(self) -> bool:
+        return self._fitter.groups is not None
+
+    def gradients(self, scales: Tensor, gaussian: Gaussian, points: Tensor) -> tuple[Tensor, Tensor]:
+        """φ and ∇φ given the scales, less whatever small groups' free distributions have taken in."""
+        if (groups := self._fitter.groups) is None:
+            return self.split.gradients(self.potential, scales, points)
+        assert isinstance(gaussian.precision, SparsePrecision)
+        found = [groups.collapsed(scales.numpy(), gaussian.loc.numpy(), gaussian.precision, x) for x in points.numpy()]
+        return points.new_tensor([value for value, _ in found]), torch.from_numpy(np.stack([each for _, each in found]))
+
+
+def _inverse(curvature: np.ndarray | None, otherwise: np.ndarray | None) -> np.ndarray | None:
+    if curvature is None or not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] <= 0:
+        return otherwise
+    return np.linalg.inv(curvature)
+
+
+def _axes(covariance: Tensor) -> Tensor:
+    """As columns, an sd long. A flat top says little about the width, so they are at most of unit length."""
+    sd = covariance.diagonal().sqrt()
+    correlation = covariance / sd / sd[:, None]
+    if float(correlation.tril(-1).abs().max()) < CORRELATED or not math.isfinite(float(correlation.sum())):
+        return torch.diag(sd.clamp(max=1))
+    values, vectors = torch.linalg.eigh(correlation)
+    axes = sd[:, None] * (vectors * values.clamp(min=1e-12).sqrt() @ vectors.T)
+    return axes / axes.abs().amax(0).clamp(min=1)

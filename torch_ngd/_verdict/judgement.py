@@ -1,0 +1,250 @@
+"""Is the Gaussian close to the posterior? The cheapest check that can tell decides.
+
+Importance sampling sees tails, but only in few dimensions. Linear response works in any number, but is only a
+first-order estimate. Where that is neither clearly small nor clearly large, short chains settle it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._chains.budget import Budget, chain_count
+from .._chains.sampler import run_chains
+from .._chains.spaces import Whitened
+from .._core.algebra.gaussian import Gaussian
+from .._core.integration.audit import roughness
+from .checks.importance import Pool, affordable
+from .checks.response import Response, respond
+from .diagnosis import Diagnosis
+from .modes.scouting import Mode, scout
+from .scales import find_scales
+from .target import Target, Tick, quiet
+
+DRAWS, FEWEST_DRAWS, MOST_DRAWS = 6000, 150, 90_000
+RESPONSE_DRAWS, FEWEST_RESPONSE_DRAWS = 1024, 32
+MEAN_LIMIT, SPREAD_LIMIT = 0.2, 0.15
+K_LIMIT = 0.7
+# Importance sampling is informative with this share of its draws effective, and can confirm a fit if chance alone
+# would not put the largest of its estimates further out than this.
+EFFECTIVE_SHARE, SHARP = 0.1, 0.12
+# Below the first excess variance even heavy tails are within the limits. Above the second, importance sampling may
+# be missing a curved tail. Above the third the fit is off, whatever else is found.
+SLIGHT, SUSPECT, GROSS = 0.04, 0.25, 0.5
+# Short chains stop at these effective draws, and are run if about this many points are at most four checks' worth.
+CHAIN_DRAWS, CHAIN_POINTS, CHAIN_BUDGET = 800, 12_000, 800
+ROUNDING = 0.3
+NAMED = 3
+# A report should not need more memory than its fit, and a larger model's kernel would take hundreds of megabytes.
+MAX_TRACED_WORK = 4 * 10**6
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One check's estimates of the errors, by unknown."""
+
+    name: str
+    means: Tensor
+    spreads: Tensor
+    """Positive where the Gaussian is too narrow."""
+    chance: float = 0.0
+    """The check's own noise."""
+
+    @property
+    def badness(self) -> Tensor:
+        """Above 1 where a limit is broken."""
+        means, spreads = self.means.abs().nan_to_num(math.inf), self.spreads.abs().nan_to_num(math.inf)
+        return torch.maximum(means / MEAN_LIMIT, spreads / SPREAD_LIMIT)
+
+    @property
+    def excess(self) -> float:
+        """By how much the worst estimate is over its limit."""
+        return float(
+            torch.maximum(self.means.abs() - MEAN_LIMIT, self.spreads.abs() - SPREAD_LIMIT).nan_to_num(1).max()
+        )
+
+    @property
+    def is_borderline(self) -> bool:
+        """Whether the noise could put it on either side, so that more draws must decide."""
+        return abs(self.excess) < self.chance
+
+    @property
+    def is_close(self) -> bool:
+        return float(self.badness.max()) < 1
+
+
+def linear_response(target: Target, gaussian: Gaussian, seed: int, skew: bool = True) -> Response:
+    count = min(RESPONSE_DRAWS, max(FEWEST_RESPONSE_DRAWS, target.allowance // 4))
+    return respond(target.potential.gradients, gaussian, count, seed, skew=skew)
+
+
+def judge(
+    target: Target, gaussian: Gaussian, converged: bool, seed: int, remedy: str, draws: int | None = None
+) -> Diagnosis:
+    """The whole verdict: near the Gaussian, and then, before calling it reliable, further afield."""
+
+    def verdict() -> Diagnosis:
+        response = linear_response(target, gaussian, seed) if target.differentiable else None
+        diagnosis = judge_locally(target, gaussian, response, converged, seed, remedy, draws)
+        if diagnosis.reliable and target.differentiable:
+            diagnosis = with_modes(diagnosis, target, scout(target, Mode(gaussian, -diagnosis.elbo), seed))
+        return diagnosis
+
+    if target.potential.work > MAX_TRACED_WORK:
+        return verdict()
+    return target.potential.fast_path.run(verdict, lambda _: gaussian.generic_points())
+
+
+def judge_locally(
+    target: Target,
+    gaussian: Gaussian,
+    response: Response | None,
+    converged: bool,
+    seed: int,
+    remedy: str,
+    draws: int | None = None,
+    tick: Tick = quiet,
+    explain: bool = True,
+) -> Diagnosis:
+    """Without `explain`, it neither looks for the cause of a fault nor runs chains, since refinement will."""
+    count = draws or affordable(min(DRAWS, max(FEWEST_DRAWS, target.allowance)), len(gaussian.loc))
+    pool = Pool(gaussian, target.potential.values, count, seed)
+    while not draws and _is_sharp(pool) and _weighted(pool).is_borderline and count < MOST_DRAWS:
+        tick("checking")
+        pool = Pool(gaussian, target.potential.values, count := 4 * count, seed)
+    evidence = _decisive(target, pool, response, seed, explain)
+    ratios, k = pool.log_ratios, pool.pareto_k
+    worst = evidence.badness.topk(min(NAMED, len(gaussian.loc)))
+    off = tuple(target.potential.name(index) for index in worst.indices[worst.values >= 1].tolist())
+    errors = float(evidence.means.abs().max()), float(evidence.spreads.abs().max())
+    conclusive = response is not None or _is_sharp(pool) or not converged
+    reliable = converged and conclusive and evidence.is_close
+    if not converged:
+        advice = "Not reliable: the fit did not converge, so deal with that first."
+    elif not conclusive:
+        off, advice = (
+            (),
+            f"Cannot tell: importance sampling fails (Pareto k = {k:.2f}), and no other check works without gradients.",
+        )
+    elif reliable:
+        tails = ", though the far tails are heavier than the Gaussian's" if k > K_LIMIT and _is_sharp(pool) else ""
+        advice = f"Reliable: {evidence.name} confirms the means and sds{tails}."
+    else:
+        cause = f" {_cause(target, gaussian, response, seed, remedy)}." if explain else ""
+        advice = f"Not reliable: {_fault(evidence, off, errors)}.{cause}"
+    elbo = float(ratios.mean()), float(ratios.std()) / math.sqrt(len(ratios))
+    return Diagnosis(reliable, advice, conclusive, k, *elbo, *errors, pool.effective, evidence.name, off)
+
+
+def worst_chance(dim: int, effective: float) -> float:
+    """How far out the largest of D estimates lies by chance."""
+    return math.sqrt(2 * math.log(2 * dim) / max(effective, 1e-9))
+
+
+def _is_sharp(pool: Pool) -> bool:
+    return (
+        pool.effective > EFFECTIVE_SHARE * pool.count and worst_chance(len(pool.gaussian.loc), pool.effective) < SHARP
+    )
+
+
+def _weighted(pool: Pool) -> Evidence:
+    chance = worst_chance(len(pool.gaussian.loc), pool.effective) * (0.5 if _is_sharp(pool) else 1.5)
+    return Evidence("importance sampling", *pool.errors(), chance)
+
+
+def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, may_sample: bool) -> Evidence:
+    gaussian, sharp, weighted = pool.gaussian, _is_sharp(pool), _weighted(pool)
+    is_off = weighted.excess > (0 if sharp else weighted.chance)
+    if response is None or (pool.effective > EFFECTIVE_SHARE * pool.count and is_off):
+        return weighted
+    if sharp and response.worst < SUSPECT:
+        return weighted
+    first_order = Evidence("linear response", response.mean_errors + response.skew_errors, response.spread_errors)
+    if not SLIGHT < response.worst < GROSS:
+        return first_order
+    if not may_sample:
+        return replace(first_order, spreads=first_order.spreads.clamp(min=SPREAD_LIMIT))
+    if 4 * target.allowance < CHAIN_POINTS:
+        if target.linearise is None:
+            return first_order
+        # A large graph affords few draws, but has a second opinion that needs none.
+        widening = (target.linearise(gaussian).precision.sd / gaussian.precision.sd).log()
+        return replace(first_order, spreads=torch.maximum(first_order.spreads, widening))
+    for factor in (1, 4):
+        space, count = Whitened(target.potential, gaussian), chain_count(target.potential)
+        limits = factor * CHAIN_DRAWS, factor * CHAIN_BUDGET
+        chains = run_chains(space, count, *limits, seed, budget := Budget(target.potential), fewest=0)
+        budget.resume()
+        scores = (chains.draws.flatten(0, 1) - gaussian.loc) / gaussian.precision.sd
+        chance = 0.5 * worst_chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
+        drifted = Evidence("a run of short chains", scores.mean(0), scores.std(0).log(), chance)
+        if chains.effective < CHAIN_DRAWS / 2 or not drifted.is_borderline:
+            break
+    if drifted.is_close and chains.exhausted and chains.effective < CHAIN_DRAWS / 2:
+        # Chains mix at once in a posterior that is close to the Gaussian.
+        return replace(
+            first_order,
+            spreads=first_order.spreads.clamp(min=SPREAD_LIMIT) * (response.excess == response.excess.max()),
+        )
+    return drifted
+
+
+def _fault(evidence: Evidence, off: tuple[str, ...], errors: tuple[float, float]) -> str:
+    faults = []
+    if errors[0] >= MEAN_LIMIT:
+        faults.append(f"means are off by up to {errors[0]:.2f} sd")
+    if not errors[1] < SPREAD_LIMIT:
+        narrow = not float(evidence.spreads[evidence.spreads.abs().argmax()]) < 0
+        amount = f"by up to {math.expm1(errors[1]):.0%}" if errors[1] < 1 else "by a factor of 3 or more"
+        faults.append(f"sds are too {'small' if narrow else 'large'} {amount}")
+    return f"{evidence.name} finds that {' and '.join(faults)}, most of all for {', '.join(off)}"
+
+
+def _cause(target: Target, gaussian: Gaussian, response: Response | None, seed: int, remedy: str) -> str:
+    if (rounding := roughness(target.potential.values, gaussian)) > ROUNDING:
+        return (
+            f"Rounding moves the log density by {rounding:.2g} nats, which may be all that this check saw: use float64"
+        )
+    if response is not None and float(response.skew_errors.max()) > MEAN_LIMIT and response.worst < GROSS:
+        return f"The skews of many unknowns add up, as in a hierarchy of small groups: run result.refine(){remedy}"
+    if response is not None and response.worst < SLIGHT and float(response.mean_errors.max()) > MEAN_LIMIT:
+        return "The posterior looks Gaussian, but this is not the best one: fit for longer, or run result.refine()"
+    if response is not None and target.linearise is not None:
+        return "Uncertain states bend the posterior, and a Gaussian shrinks to fit inside: run result.refine()"
+    if response is not None and (scales := find_scales(target, gaussian, seed, most=1).places):
+        name = target.potential.name(scales[0])
+        return f"The spreads of other unknowns depend on {name}, as in a hierarchy: run result.refine(){remedy}"
+    return f"The posterior is skewed or heavy-tailed: run result.refine(){remedy}"
+
+
+def with_modes(diagnosis: Diagnosis, target: Target, modes: list[Mode]) -> Diagnosis:
+    """The verdict on the mode that scouting set out from, given those that matter."""
+    best, home = modes[0], next((mode for mode in modes if mode.run is None), None)
+    if len(modes) == 1 and home is best:
+        return diagnosis
+    if home is None:
+        advice = (
+            f"Not reliable: scouting found another mode that is {-diagnosis.elbo - best.loss:.0f} nats better. "
+            "Run result.refine(), which moves there."
+        )
+        return replace(diagnosis, reliable=False, advice=advice, evidence="scouting")
+    name = differing(target, modes)
+    advice = f"Not reliable: {like_modes(target, modes)}, and this fit holds one. result.refine() mixes them."
+    return replace(diagnosis, reliable=False, advice=advice, evidence="scouting", parameters=(name,))
+
+
+def differing(target: Target, modes: list[Mode]) -> str:
+    first, second = (mode.gaussian for mode in modes[:2])
+    return target.potential.name(int(first.shifts(second.loc, first.precision.sd).argmax()))
+
+
+def like_modes(target: Target, modes: list[Mode]) -> str:
+    shares = ", ".join(
+        f"{share:.0%}"
+        for share in torch.tensor([-mode.loss for mode in modes], dtype=torch.float64, device="cpu").softmax(0).tolist()
+    )
+    name = differing(target, modes)
+    return f"the posterior has {len(modes)} modes of like mass (about {shares}), which differ most in {name}"
