@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable
 
+from .._base.pulse import OutOfTime
 from .._core.integration.potential import Potential
 
 DEFAULT_MICROSECONDS, FEWEST_GRADIENTS, MOST_GRADIENTS = 4e7, 4000, 100_000
@@ -16,10 +17,6 @@ DEFAULT_MICROSECONDS, FEWEST_GRADIENTS, MOST_GRADIENTS = 4e7, 4000, 100_000
 USUAL_GRADIENTS, ALWAYS_AFFORDED = 2000, 1e6
 # Where each stage begins, as a share of the whole.
 STAGES = {"checking": 0.02, "scouting": 0.05, "finding scales": 0.1, "nesting": 0.15, "warming up": 0.4, "chains": 0.55}
-
-
-class OutOfTime(BaseException):
-    """Like Ctrl-C, it passes through the user's code and ours."""
 
 
 def chain_count(potential: Potential) -> int:

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._base.pulse import OutOfTime
 from .._base.seeding import generator
-from .budget import Budget, OutOfTime
+from .budget import Budget
 from .mixing import mixing, spread_noise
 from .spaces import Space, Spot
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._compiler.native.functions import CYCLES
 from .._compiler.native.kernel import Kernel
 from .._compiler.program import expansion
 from .._compiler.program.building import Builder, Value
@@ -100,6 +101,10 @@ class Rows(Family):
             len(each.one.columns) * len(each.other.columns) for each in self.couplings if not each.one.is_wide
         )
         return self.count * (5 ** len(self.designs) + products / 50)
+
+    def microseconds(self, tier: int) -> float:
+        cycles = sum(CYCLES.get(name, 1) for name, *_ in self._shape[0])
+        return 1.5e-4 * cycles * self.count * len(marginal_rule(len(self.designs), tier))
 
     def marginals(self, tally: Tally) -> tuple[list[Array], list[Array]]:
         covariances = [

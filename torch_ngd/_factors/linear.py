@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from .._compiler.program.building import Builder
+from .._base.pulse import beat
+from .._compiler.program.building import Builder, distinct
 from .._compiler.program.form import Constant, Cumsum, Map, Node, Product, Program, Read, Sum
 from .._compiler.program.memory import Labels
 from .scales import Degree, Degrees, NotFactorableError
@@ -39,16 +40,6 @@ class Coefficients(Labels):
         pairs, inverse = distinct(first << 32 | second)
         products = self.labelled(pairs >> 32, torch.float64) * self.labelled(pairs & (2**32 - 1), torch.float64)
         return self.labels(products)[inverse]
-
-
-def distinct(numbers: Array) -> tuple[Array, Array]:
-    """The distinct numbers, rising, and which of them each one is. Most arrays need no sorting for that."""
-    least, most = numbers.min(), numbers.max()
-    if most - least > 4 * len(numbers):
-        return np.unique(numbers, return_inverse=True)
-    present = np.zeros(most - least + 1, bool)
-    present[numbers - least] = True
-    return least + np.flatnonzero(present), (present.cumsum() - 1)[numbers - least]
 
 
 class Forms:
@@ -93,6 +84,7 @@ class Forms:
                         seen.add(read.node)
                         pending.append(read.node)
         for node in sorted(seen - {self.program.input}, key=lambda node: node.number):
+            beat("reading factors")
             self._made[node] = self._matrix(node)
             for read in node.reads:
                 uses[read.node] -= 1

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.pulse import beat
 from .._compiler.native.kernel import Kernel
 from .._compiler.program.form import Program
 from .._sparse_algebra import ldl
@@ -29,6 +31,7 @@ class Expectation:
     """On the pattern."""
     slope: Array
     """The derivative in the scales."""
+    by_parameters: Array
     sites: tuple[Array, Array] | None = None
     """The factors that are no squares, as one quadratic in the atoms: its slope at zero, and its slope by pair."""
 
@@ -40,6 +43,8 @@ class Expectation:
 class Factors:
     dtype, chunk = torch.float64, 64
     """For the fast path's checks, which call this as they do a kernel."""
+    parameters: Callable[[], Array] = staticmethod(partial(np.empty, 0))
+    """Gives the model's own parameters. The coefficients depend on them as they do on the scales."""
 
     def __init__(
         self,
@@ -56,7 +61,7 @@ class Factors:
         self.squares = [family for family in families if isinstance(family, Squares)]
         self.others = [family for family in families if not isinstance(family, Squares)]
         self._coefficients = None if coefficients is None else Kernel(coefficients)
-        self._count = 1 if coefficients is None else coefficients.input.size - len(self.held)
+        self._count = 1 if coefficients is None else coefficients.outputs["coefficients"].length
         couplings, start = [coupling for family in families for coupling in family.couplings], 0
         if not couplings:
             raise NotFactorableError("it is linear in its unknowns")
@@ -98,18 +103,28 @@ class Factors:
         boxes = sum(f.kernel.lowering.cycles * (2 * len(f.atoms) + 32) for f in self.others if isinstance(f, BlackBox))
         return 200 * len(self.families) + 0.01 * (len(self.first) + rows) + boxes / 24_000
 
+    def microseconds(self, tier: int) -> float:
+        """Roughly, of the quadrature in one expectation at this tier."""
+        return sum(family.microseconds(tier) for family in self.others if isinstance(family, Rows))
+
     @classmethod
     def over_unknowns(cls, size: int, families: Sequence[Family], max_fill: int) -> Factors:
         """With no scales, so that each unknown is its own atom."""
         atoms = Atoms(np.zeros(size, np.int64), np.arange(size), size)
         return cls(np.zeros(size, bool), atoms, np.zeros(size), families, None, max_fill)
 
+    def over_parameters(self) -> Factors:
+        """The same, taking the parameters after the scales, as if they were more of them."""
+        other = copy.copy(self)
+        other.parameters = Factors.parameters
+        return other
+
     def _through_scales(self, scales: Array, cotangent: Array) -> tuple[Array, Array]:
-        """The coefficients, and the derivative in the scales of their product with the cotangent."""
+        """The coefficients, and the derivative in the scales and the parameters of their product with the cotangent."""
         if self._coefficients is None:
             return np.ones(1), scales
-        found = self._coefficients(torch.from_numpy(np.concatenate([scales, cotangent])[None]))
-        return found["coefficients"].numpy()[0], found["gradient"].numpy()[0, : len(scales)]
+        found = self._coefficients(torch.from_numpy(np.concatenate([scales, self.parameters(), cotangent])[None]))
+        return found["coefficients"].numpy()[0], found["gradient"].numpy()[0, : -len(cotangent)]
 
     def tally(self, scales: Array, loc: Array, covariances: Array | None) -> Tally:
         """With the linear terms and the squares added."""
@@ -127,6 +142,7 @@ class Factors:
     def expect(self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Any = None) -> Expectation:
         """`covariances` are on the pattern. `add` may take the place of the families that are no squares."""
         with np.errstate(all="ignore"):
+            beat("integrating factors")
             tally = self.tally(scales, loc, covariances)
             before = tally.by_atom.copy()
             if add is not None:
@@ -136,8 +152,9 @@ class Factors:
             gradient, curvature, by_atom = self.derivatives(tally, covariances)
             by_atom += tally.by_atom * np.append(loc, 1.0)[self.atoms.unknowns]
             cotangent = tally.by_coefficient + np.bincount(self.atoms.labels, by_atom, self._count)
-            slope = self._through_scales(scales, cotangent)[1]
-            return Expectation(tally.value, gradient, curvature, slope, self._sites(tally, before))
+            slope, by_parameters = np.split(self._through_scales(scales, cotangent)[1], [len(scales)])
+            sites = self._sites(tally, before) if len(scales) else None
+            return Expectation(tally.value, gradient, curvature, slope, by_parameters, sites)
 
     def derivatives(self, tally: Tally, covariances: Array | None = None) -> tuple[Array, Array, Array]:
         """The gradient and the curvature so far. Also the derivative in each atom's coefficient by way of its pairs."""
@@ -150,7 +167,7 @@ class Factors:
 
     def _sites(self, tally: Tally, before: Array) -> tuple[Array, Array] | None:
         start = self.others[0].slices[0].start if self.others else len(self.first)
-        if not len(self.held) or self._is_wide[start:].any():
+        if self._is_wide[start:].any():
             return None
         by_pair = tally.by_pair[start:]
         return tally.by_atom - before - _times_pairs(
@@ -177,6 +194,7 @@ class Factors:
             found = self.expect(point[self.held], point[self.rest], None, AT_MEAN)
             values[number], row = found.value, gradients[number].numpy()
             row[self.rest], row[self.held] = found.gradient, found.slope
+            row[len(self.held) + len(self.rest) :] = found.by_parameters
         return {"value": values[:, None], "gradient": gradients}
 
 

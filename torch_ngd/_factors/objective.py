@@ -6,7 +6,7 @@ Given the scales, the Gaussian's other unknowns have a mean that moves with them
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
 from .._core.integration import cubature
@@ -23,10 +24,13 @@ from .._core.integration.potential import Potential
 from .._sparse_algebra.cholesky import row_products
 from .._sparse_algebra.pattern import ANY_FILL, Pattern
 from .._sparse_algebra.precision import SparsePrecision
-from .conditional import MATTERS, ConditionalFitter, Fit, SliverFitter
+from .conditional import MATTERS, NEAR_MODE, ConditionalFitter, Fit, SliverFitter
+from .families import AT_MEAN
 from .linear import Array
 from .marginals import TIERS
 from .model import Factors
+from .path import TooDearError
+from .scales import MAX_SCALES
 
 LEVELS = 4
 # A scale with a larger sd than this is wide. The search for slivers takes about 40 times the microseconds given.
@@ -52,12 +56,16 @@ def _scale_rule(dim: int, level: int) -> Rule:
 class FactorObjective(PotentialObjective):
     """Takes a dense precision, or a sparse one on `pattern`."""
 
-    def __init__(self, potential: Potential, factors: Factors) -> None:
+    def __init__(
+        self, potential: Potential, factors: Factors, affords: Callable[[float], bool] = lambda microseconds: True
+    ) -> None:
+        """`affords` says whether a step may take so long."""
         super().__init__(potential)
-        self.factors, self.scales = factors, None
+        self.factors, self.scales, self._affords = factors, None, affords
         self._rules = [_scale_rule(len(factors.held), level) for level in range(LEVELS)]
         self.sizes = [len(rule) for rule in self._rules] if len(factors.held) else [1, 1]
         self._tiers = {0: 0}
+        self._by_parameters: tuple[Gaussian, Array] | None = None
         if factors.is_gaussian and not len(factors.held):
             self.sizes = self.sizes[:1]
         self.first_final = min(1, len(self.sizes) - 1)
@@ -85,6 +93,8 @@ class FactorObjective(PotentialObjective):
     def adopt(self, gaussian: Gaussian) -> Gaussian:
         """On this pattern, if it is sparse. Without its correlations, if those do not lie there."""
         precision = gaussian.precision
+        if isinstance(precision, BlockPrecision):
+            return Gaussian(gaussian.loc, SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
         if not isinstance(precision, SparsePrecision) or precision.pattern is self.pattern:
             return gaussian
         own, other = self.pattern.pack(), precision.pattern.pack()
@@ -93,6 +103,15 @@ class FactorObjective(PotentialObjective):
             return gaussian
         moved = precision.on(self.pattern, gaussian.loc)
         return Gaussian(gaussian.loc, moved or SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
+
+    def is_convex(self, loc: Tensor) -> bool:
+        return self.factors.is_convex(loc.numpy()[self.factors.held], loc.numpy()[self.factors.rest])
+
+    def check_cost(self, near: Gaussian) -> None:
+        """Raise `TooDearError` if, around this rough answer, the factors need too fine a rule."""
+        gaussian = self.adopt(near)
+        with np.errstate(all="ignore"):
+            self._tier(gaussian, self._covariances(gaussian)[0])
 
     def rounding(self, gaussian: Gaussian) -> float:
         return 0.0  # Factors are summed in float64, whatever the model's type.
@@ -104,8 +123,24 @@ class FactorObjective(PotentialObjective):
     def is_cheap(self, level: int) -> bool:
         return False
 
-    def nodes(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Tensor, Tensor]]:
-        raise NotImplementedError("Learned parameters take the black box.")
+    def by_parameters(self, gaussian: Gaussian, level: int) -> Tensor:
+        if self._by_parameters is None or self._by_parameters[0] is not gaussian:
+            self.moments(gaussian, level)
+        assert self._by_parameters is not None
+        return torch.from_numpy(self._by_parameters[1])
+
+    def solve_parameters(self, gaussian: Gaussian) -> bool:
+        """Without scales, the ELBO given the parameters is their evidence, and a few of them take a few steps."""
+        start = self.factors.parameters()
+        if len(self.factors.held) or len(start) > MAX_SCALES:
+            return False
+        fitter = ConditionalFitter(self.factors.over_parameters())
+        if (fit := fitter.cold(start, gaussian.loc.numpy().copy(), gaussian.precision.sd.numpy())) is None:
+            return False
+        fit, covariance = fitter.mode(fit)
+        self.potential.set_parameters(torch.from_numpy(fit.scales))
+        # With other factors than squares, the first rule's optimum is only a start.
+        return self.factors.is_gaussian and float(fit.slope @ covariance @ fit.slope) < NEAR_MODE**2
 
     def audit(self, iterate: Iterate, level: int) -> str | None:
         return self.potential.invalid(iterate.gaussian.loc) if level >= self.first_final else None
@@ -114,7 +149,9 @@ class FactorObjective(PotentialObjective):
         """The mode of the scales' evidence, and the Gaussian that is best there."""
         factors, fitter, loc = self.factors, ConditionalFitter(self.factors), gaussian.loc.numpy().copy()
         if self.potential.arbitrary_start:
-            own, at_zero = factors(torch.stack([gaussian.loc, 0 * gaussian.loc]))["value"][:, 0].tolist()
+            own, at_zero = (
+                factors.expect(x[factors.held], x[factors.rest], None, AT_MEAN).value for x in (loc, 0 * loc)
+            )
             loc = loc if own < at_zero + abs(at_zero) or np.isnan(at_zero) else 0 * loc  # As from a vague prior.
         if (
             fit := fitter.cold(loc[factors.held], loc[factors.rest], gaussian.precision.sd.numpy()[factors.rest])
@@ -129,7 +166,7 @@ class FactorObjective(PotentialObjective):
             if (start := slivers.near(fit.scales, fit)) is not None:
                 fit = slivers.mode(start, covariance)[0]
         narrow = self._narrow(fit, variances)
-        return replace(narrow, precision=narrow.precision.densely()) if _is_dense(gaussian) else narrow  # type: ignore[attr-defined]
+        return replace(narrow, precision=narrow.precision.densely()) if _is_dense(gaussian) else narrow
 
     def _narrow(self, fit: Fit, variances: Array) -> Gaussian:
         """With narrow scales. Their correlations come with the first step, and their width with those."""
@@ -182,6 +219,8 @@ class FactorObjective(PotentialObjective):
             if np.abs(np.r_[means, spreads]).max() < MATTERS:
                 break
             tier, found = tier + 1, finer
+            if not self._affords(self.sizes[self.first_final] * factors.microseconds(tier)):
+                raise TooDearError("its factors are so far from quadratic that integrating them would take minutes")
         return tier
 
     def moments(self, gaussian: Gaussian, level: int) -> Moments:
@@ -211,14 +250,17 @@ class FactorObjective(PotentialObjective):
         if level not in self._tiers:
             self._tiers[level] = self._tier(gaussian, covariances)
         value, gradient, curvature, stein = 0.0, np.zeros(len(loc)), np.zeros(len(pattern)), np.zeros(moves.shape)
+        by_parameters = np.zeros(len(factors.parameters()))
         for node, weight in zip(rule.points.numpy(), rule.weights.tolist(), strict=True):
             point, slopes = loc + node @ moves, np.empty(len(loc))
             found = factors.expect(point[held], point[rest], covariances, self._tiers[level])
             slopes[rest], slopes[held] = found.gradient, found.slope
             value, gradient = value + weight * found.value, gradient + weight * slopes
             curvature += weight * found.curvature
+            by_parameters += weight * found.by_parameters
             stein += weight * node[:, None] * slopes
 
+        self._by_parameters = gaussian, by_parameters
         # By Stein's identity `stein` is `moves` times the Hessian, which gives the scales' rows of that.
         pulled = pattern.times(curvature, others)
         cross, white = stein[:, rest] - pulled, stein @ moves.T

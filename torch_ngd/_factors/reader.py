@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from .._compiler.program.building import Builder, Value
+from .._base.pulse import beat
+from .._compiler.program.building import Builder, Value, distinct
 from .._compiler.program.form import Input, Map, Program, Read, needed
 from .._compiler.program.gradient import differentiated
 from .._compiler.program.rewriting import Rewriter
 from .design import Atoms, Design
 from .families import CPU, DOUBLE, BlackBox, Family, Rows, Squares
-from .linear import Array, Coefficients, Forms, constant, distinct
+from .linear import Array, Coefficients, Forms, constant
 from .model import Factors
 from .scales import Degree, Degrees, NotFactorableError
 from .terms import Expression, Splitter, Term
@@ -47,6 +48,7 @@ class _Reader:
         self.opaque: list[Term] = []
         expressions: dict[Any, Expression] = {}
         for term in splitter.terms(program.outputs["value"]):
+            beat("reading factors")
             if self.degrees[term.node] != Degree.NONLINEAR:
                 self.simple.append(term)
             elif self._is_square(term):
@@ -106,7 +108,8 @@ class _Reader:
             families.append(Rows(each, [design(matrix, len(each.predictors) == 1) for matrix in each.predictors]))
         families += [BlackBox(program, renumbered[own], np.searchsorted(labels, scales)) for program, own in boxes]
         slopes = sum((np.bincount(renumbered[row.indices], row.data, len(keys)) for row in total), np.zeros(len(keys)))
-        return Factors(self.held, atoms, slopes, families, self._coefficient_program(labels))
+        held = self.held[: len(self.held) - self.program.parameters]
+        return Factors(held, atoms, slopes, families, self._coefficient_program(labels))
 
     def _summed(self, term: Term) -> sp.csr_array:
         """A term that is not nonlinear, as one row."""

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from enum import IntEnum
 
 import numpy as np
 
+from .._compiler.program.building import distinct as distinct_numbers
 from .._compiler.program.form import Call, Constant, Input, Map, Node, Program, Read, UntraceableError
 
-# The most scales; and the most that come together, as in a correlation matrix. More than that are effects.
+# The most scales. More than the second number together are effects, unless they multiply other unknowns.
 MAX_SCALES, MAX_TOGETHER = 24, 12
 # One element must reach this many others to count as shared.
 LEAST_SHARED = 3
+# Or this many operations must join it to other unknowns, as in a Python loop.
+LEAST_JOINED = 12
 
 
 class NotFactorableError(UntraceableError):
@@ -66,14 +70,16 @@ def is_linear(node: Map, varies: list[bool]) -> bool:
 def find_scales(program: Program) -> np.ndarray:
     """Flags the few unknowns that many elements share, after a nonlinear function or as a factor of other unknowns.
 
-    Held, they leave a hierarchy's effects linear, whether it is written centred or not.
+    Held, they leave a hierarchy's effects linear, whether it is written centred or not. The model's own parameters are
+    always held.
     """
-    held = np.zeros(program.input.size, bool)
+    unknowns = program.input.size - program.parameters
+    held = np.arange(program.input.size) >= unknowns
     # The smallest first: once `scale` is held, `scale * z` is linear, and z is no candidate any more.
     while candidates := _shared(program, held):
         smallest, before = min(map(len, candidates)), held.sum()
         for few in sorted((few for few in candidates if len(few) == smallest), key=lambda few: -candidates[few]):
-            if held.sum() + len(few) <= min(MAX_SCALES, len(held) - 1):
+            if held[:unknowns].sum() + len(few) <= min(MAX_SCALES, unknowns - 1):
                 held[list(few)] = True
         if held.sum() == before:
             break
@@ -85,24 +91,32 @@ def _shared(program: Program, held: np.ndarray) -> dict[frozenset[int], float]:
     degrees = Degrees(program, held)
     supports: dict[Node, frozenset[int] | None] = {}
     candidates: dict[frozenset[int], float] = {}
+    joined: Counter[frozenset[int]] = Counter()
 
     def support(read: Read) -> frozenset[int] | None:
         """The unknowns that it depends on, unless they are too many."""
         if not isinstance(read.node, Input):
             return supports[read.node]
         places = np.arange(read.node.size) if read.index is None else read.index.table
-        distinct = np.flatnonzero((np.bincount(places, minlength=len(held)) > 0) & ~held)
-        return frozenset(distinct.tolist()) if len(distinct) <= MAX_TOGETHER else None
+        distinct = distinct_numbers(places)[0]
+        distinct = distinct[~held[distinct]]
+        return frozenset(distinct.tolist()) if len(distinct) <= MAX_SCALES else None
 
     for node in program.nodes:
         own = [support(read) for read in node.reads]
         whole = None if None in own else frozenset[int]().union(*filter(None, own))
-        supports[node] = whole if whole is None or len(whole) <= MAX_TOGETHER else None
+        supports[node] = whole if whole is None or len(whole) <= MAX_SCALES else None
         varies = [degrees[read] >= Degree.LINEAR for read in node.reads]
         is_product = isinstance(node, Map) and node.name in ("mul", "div") and all(varies)
         for read, few in zip(node.reads, own, strict=True):
-            if few and (degrees[read] == Degree.NONLINEAR or is_product or isinstance(node, Call)):
+            if not few or len(few) > (MAX_SCALES if is_product else MAX_TOGETHER):
+                continue
+            if degrees[read] == Degree.NONLINEAR or is_product or isinstance(node, Call):
                 distinct = len(few) if isinstance(read.node, Input) else min(read.node.size, read.length)
                 if (reach := max(node.size, read.length) / distinct) >= LEAST_SHARED:
                     candidates[few] = max(candidates.get(few, 0), reach)
+                joined[few] += is_product and supports[node] != few
+    for few, count in joined.items():
+        if count >= LEAST_JOINED * len(few):
+            candidates[few] = max(candidates.get(few, 0), count)
     return candidates

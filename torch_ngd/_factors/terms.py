@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._compiler.program.building import distinct
 from .._compiler.program.form import Input, Map, Node, Read, Sum
-from .linear import Array, Coefficients, constant, distinct, targets
+from .linear import Array, Coefficients, constant, targets
 from .scales import Degree, Degrees, is_linear
 
 # Equal rows are merged if at most this share of them is then left.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,22 +12,18 @@ from torch import Tensor
 
 from .._base.seeding import derive, resolve_seed, seeded
 from .._base.switches import unvalidated
-from .._core.algebra.dense import MAX_DENSE, DensePrecision, check_dense_size
-from .._core.algebra.start import INIT_SCALE, as_working, dense_start
+from .._core.algebra.dense import MAX_DENSE
+from .._core.algebra.start import INIT_SCALE, as_working
 from .._core.control import loop
 from .._core.control.record import Callback
 from .._core.control.state import State
-from .._core.control.step import step
-from .._core.integration.distributed import Ranks, dense_objective
-from .._core.integration.fast_path import FACTORS
+from .._core.integration.distributed import Ranks
 from .._core.integration.potential import Footprint, Potential, as_scalar, check_autograd, tensor_of
 from .._core.options import Options
-from .._factors.path import FactorPath, automatic_start, has_extra, made_dense
 from .._report.record import Record
+from .._routes.router import Router, Wishes, automatic_start
 from .._verdict.target import Target
 from .result import FitResult
-
-_REMEDY = "For a sparse model use torch_ngd.sparse.FactorGraph, or sparse=True in Pyro."
 
 
 def fit(
@@ -52,7 +48,7 @@ def fit(
         seed: fixes the result. By default it is read from torch's global generator.
         progress: show a progress bar.
         max_steps: give up after this many steps, with a warning.
-        max_seconds: give up after the step that passes this time, with a warning.
+        max_seconds: give up after this time, with a warning. The result holds the last completed step.
         callback: is called with each step's `StepRecord`.
         init_scale: the starting sd: a number, one per unknown, or a square root of the covariance.
         prior: a negative log prior, which is added to the potential and counted once across ranks.
@@ -65,31 +61,21 @@ def fit(
     ranks = Ranks(process_group, init.device)
     seed = ranks.gather(resolve_seed(seed))[0]
     whole = not settings.stochastic and ranks.size == 1
-    if not (whole and has_extra(init)):
-        check_dense_size(len(init), _REMEDY)
-    start = automatic_start(as_working(init), init_scale) if whole else dense_start(ranks.first(init), init_scale)
-
+    start = automatic_start(as_working(ranks.first(init)), init_scale)
     batched = Potential(partial(_total, potential, prior, ranks.size), init.dtype)
     with ranks.together():
         _survey(batched, init, settings)
-    path = FactorPath(batched, settings) if whole else None
-    objective = cache(partial(dense_objective, batched, [len(init)], settings, seed, ranks))
+    router = Router(batched, settings, seed, ranks, Wishes([(len(init),)]), start.loc)
 
     def advance(state: State) -> State:
         batched.seed = derive(seed, state.steps if settings.stochastic else 0)
-        if path is not None and (new := path.step(state)) is not None:
-            return new
-        if state.by_factors or not isinstance(state.gaussian.precision, DensePrecision):
-            obstacle = batched.fast_path.obstacle(FACTORS) or "of its options"
-            check_dense_size(len(init), f"The potential was not read as factors, because {obstacle}. {_REMEDY}")
-            state = made_dense(state)
-        return step(objective(), state, settings)
+        return router.step(state)
 
     limit = loop.slow_steps() if settings.stochastic else loop.MAX_STEPS
     steps = partial(loop.run, advance, State(start), watch, batched.name, limit, ranks.gather)
     run = (steps() if settings.stochastic else loop.run_steadily(batched, steps, ranks)).announced()
     record = Record.of(run, seed, init.dtype, batched.fast_path.evaluation)
-    record = replace(record, dense_types=len(init) <= MAX_DENSE)
+    record = replace(record, dense_types=len(init) <= MAX_DENSE, shortfall=router.shortfall)
     return FitResult(
         record, Target(batched, record.spent, differentiable=settings.curvature != "value") if whole else None
     )

@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._chains.budget import Budget, OutOfTime
+from .._base.pulse import OutOfTime
+from .._chains.budget import Budget
 from .._chains.spaces import MAX_ADAPTED
 from .._core.algebra.gaussian import Gaussian
 from .._factors.path import factors_of

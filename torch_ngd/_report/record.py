@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import storage
+from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import check_dense_size
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.algebra.start import dense_start
@@ -40,6 +41,8 @@ class Record:
     evaluation: Evaluation = UNRECORDED
     dense_types: bool = False
     """Whether the user gets dense tensors even from a sparse precision."""
+    shortfall: str = ""
+    """Why a fit by blocks did not go on to full rank."""
 
     @property
     def spent(self) -> int:
@@ -75,6 +78,7 @@ class Record:
             "fingerprint": self.fingerprint and self.fingerprint.pack(),
             "evaluation": astuple(self.evaluation),
             "dense_types": self.dense_types,
+            "shortfall": self.shortfall,
         }
 
     @classmethod
@@ -88,7 +92,8 @@ class Record:
         fingerprint = packed["fingerprint"] and Fingerprint(**packed["fingerprint"])
         evaluation = Evaluation(*packed["evaluation"]) if packed["evaluation"] else UNRECORDED
         fit = gaussian, history, packed["problem"], packed["seed"], dtype
-        return cls(*fit, verdict, refined["actions"], posterior, fingerprint, evaluation, packed["dense_types"])
+        notes = fingerprint, evaluation, packed["dense_types"], packed["shortfall"]
+        return cls(*fit, verdict, refined["actions"], posterior, *notes)
 
     def refined(self, found: Refinement, evaluation: Evaluation) -> Record:
         later = [] if found.run is None else found.run.history
@@ -103,6 +108,8 @@ def template(packed: dict[str, Any]) -> Gaussian:
     loc = packed["loc"]
     if "roots" in packed["precision"]:
         return dense_start(loc, 1.0)
+    if "blocks" in packed["precision"]:
+        return Gaussian(loc, BlockPrecision.diagonal(torch.ones_like(loc)))
     from .._sparse_algebra.precision import SparsePrecision
 
     return Gaussian(loc, SparsePrecision.template(packed["precision"], loc))

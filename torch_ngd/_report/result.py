@@ -21,7 +21,7 @@ from .._base.errors import ChangedError, ConvergenceWarning, warn
 from .._base.seeding import derive, generator, resolve_seed
 from .._chains.budget import Budget
 from .._core import storage
-from .._core.algebra.dense import MAX_DENSE, DensePrecision
+from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
 from .._core.control.record import StepRecord
 from .._core.integration.fast_path import Evaluation
@@ -87,7 +87,7 @@ class Result(ABC):
 
     @property
     def _is_sparse(self) -> bool:
-        return not isinstance(self._record.gaussian.precision, DensePrecision)
+        return self.structure != "dense"
 
     @property
     def _densifies(self) -> bool:
@@ -96,7 +96,7 @@ class Result(ABC):
     def _precision_matrix(self) -> Tensor:
         record = self._record
         precision: Any = (record.gaussian if record.posterior is None else self._gaussian).precision
-        matrix = precision.dense_precision() if isinstance(precision, DensePrecision) else precision.coo()
+        matrix = precision.coo() if precision.structure == "sparse" else precision.densely().dense_precision()
         is_sparse = self._is_sparse and not record.dense_types
         return (matrix.to_sparse() if is_sparse else matrix.to_dense()).to(record.dtype)
 
@@ -106,8 +106,13 @@ class Result(ABC):
         return list(self._record.actions)
 
     @property
+    def structure(self) -> str:
+        """Which correlations the fitted Gaussian has: "dense" and "sparse" are full rank, and "blocks" stops short."""
+        return self._record.gaussian.precision.structure
+
+    @property
     def converged(self) -> bool:
-        """Whether the best Gaussian was reached. `diagnose()` tells whether that is good enough."""
+        """Whether the best Gaussian of its `structure` was reached. `diagnose()` tells if that is good enough."""
         return self._record.problem is None
 
     @property
@@ -256,6 +261,9 @@ class Result(ABC):
             for name, columns in statistics.items()
         }
         status = f"Converged in {self.steps} steps." if self.converged else f"NOT converged: {self.problem}."
+        if self.structure == "blocks":
+            status += " The fitted Gaussian is not of full rank: it has only blocks of correlations."
+            status += f" {self._record.shortfall}." if self._record.shortfall else ""
         done = [f"Refined: {'; '.join(self._record.actions)}."] if self._record.actions else []
         return Summary(typed, "\n".join([status, *done, *tails, self._verdict().advice]))
 

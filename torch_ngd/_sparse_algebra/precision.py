@@ -28,6 +28,8 @@ class SparsePrecision(Precision):
     The factorisation runs on the CPU; tensors come and go on the device of `like`.
     """
 
+    structure = "sparse"
+
     def __init__(
         self, pattern: Pattern, values: Array, like: Tensor, floors: Array | None = None, forced: bool = False
     ) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -13,10 +14,11 @@ from .._core.algebra.gaussian import Gaussian
 from .._core.control import loop
 from .._core.control.state import State
 from .._core.control.step import step
-from .._core.integration.objective import DenseObjective, Objective
+from .._core.integration.distributed import Ranks
+from .._core.integration.objective import Objective
 from .._core.integration.potential import Potential
 from .._core.options import Options
-from .._factors.path import FactorPath, made_dense
+from .._routes.router import Router, Wishes
 
 # A check may always spend this many tensor elements, under a second's worth, however cheap the fit was.
 FREE_ELEMENTS = 3 * 10**8
@@ -38,7 +40,7 @@ class Target:
     spent: int
     """The points at which the fit evaluated the potential. Checks keep in proportion to it."""
     objective: Callable[[], Objective] | None = None
-    """Makes the objective for further fits. By default, the dense one."""
+    """Makes the objective for further fits. By default they are routed as any fit is."""
     differentiable: bool = True
     draw_starts: Callable[[int], Tensor] | None = None
     """That many draws from the prior, or fewer."""
@@ -66,28 +68,26 @@ class Target:
         self, start: Tensor, like: Gaussian, is_futile: Callable[[State], bool] = lambda state: False
     ) -> loop.Run | None:
         """The best Gaussian near a point, in the structure of `like`. None if that fit fails or is futile."""
-        options = Options()
         narrow = like.precision.uncorrelated(like.precision.sd.clamp(max=1) * REFIT_SD)
         state = State(Gaussian(start, narrow), steps=1)  # Not at step 0, which may move the start.
-        path = FactorPath(self.potential, options)
-        if self.readable and (adopted := path.adopt(state)) is not None:
-            objective, state = path.objective, adopted
-        elif self.objective is not None:
-            objective = self.objective()
-        elif len(start) <= MAX_DENSE:
-            objective, state = DenseObjective(self.potential, [len(start)], options, 0), made_dense(state)
-        else:
-            return None
-        objective.scales = None
+        advance_by = self._stepper(state)
 
         def advance(state: State) -> State:
-            state = step(objective, state, options)
+            state = advance_by(state)
             return replace(state, converged=False, problem="it is futile") if is_futile(state) else state
 
         try:
-            run = loop.run(advance, state, loop.Watch(), objective.name, REFIT_STEPS)
+            run = loop.run(advance, state, loop.Watch(), self.potential.name, REFIT_STEPS)
         except ValueError:
             return None
         if run.interrupted:
             raise KeyboardInterrupt  # It is meant for the whole check or refinement.
         return None if run.problem else run
+
+    def _stepper(self, state: State) -> Callable[[State], State]:
+        loc, options = state.gaussian.loc, Options()
+        if self.objective is not None:
+            return partial(step, self.objective(), options=options)
+        is_blocks = state.gaussian.precision.structure == "blocks"
+        sparse = None if is_blocks or len(loc) > MAX_DENSE else False
+        return Router(self.potential, options, 0, Ranks(None, loc.device), Wishes([loc.shape], sparse), loc, False).step

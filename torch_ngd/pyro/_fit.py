@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from pyro.optim import PyroOptim
 
 from .._base.seeding import resolve_seed, seeded
 from .._base.switches import EXCLUSIVE
+from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.start import INIT_SCALE
 from .._core.control import loop
 from .._core.control.record import Callback
@@ -22,7 +22,8 @@ from .._core.options import Options
 from .._report.record import Record
 from ._fitting.engine import Engine
 from ._fitting.guide import AutoPrecisionNormal
-from ._fitting.learning import Progress, checked_optimizer
+from ._fitting.learner import Learner
+from ._fitting.learning import checked_optimizer
 from ._model.execution import Program, checked_program
 from ._model.handlers import to_fit
 from ._results.result import PyroResult
@@ -57,7 +58,7 @@ def fit(
         seed: fixes the result. By default it is read from torch's global generator.
         progress: show a progress bar.
         max_steps: give up after this many steps, with a warning.
-        max_seconds: give up after the step that passes this time, with a warning.
+        max_seconds: give up after this time, with a warning. The result holds the last completed step.
         callback: is called with each step's `StepRecord`.
         init_loc_fn, init_scale, pattern: as for `AutoPrecisionNormal`.
         param_optim: learns the model's `pyro.param` sites and module weights. By default a self-tuning Adam.
@@ -70,11 +71,12 @@ def fit(
     ranks = Ranks(process_group, torch.device("cpu"))
     seed = ranks.gather(resolve_seed(seed))[0]
     guide = AutoPrecisionNormal(model, init_loc_fn, init_scale, sparse, pattern=pattern)
-    guide._reads_store = False
+    guide._reads_store, guide._may_take_all_rows = False, not settings.stochastic
     # Pyro's handler stack and param store are one per process, so fits in several threads take turns.
     with EXCLUSIVE:
         with seeded(seed), ranks.together():
             guide._setup_prototype(*program.args, **program.kwargs)
+        program = replace(program, all_rows=guide._all_rows)
         return _fit(Engine(guide, program, settings, seed, process_group), program, param_optim, watch)
 
 
@@ -82,39 +84,18 @@ def _fit(engine: Engine, program: Program, param_optim: PyroOptim | None, watch:
     guide, seed, ranks = engine.guide, engine.seed, engine.ranks
     state = engine.prepare(State(guide._gaussian()), program)
     noisy = bool(engine.options.stochastic)
-    param_optim = checked_optimizer(param_optim, lambda: noisy)
-    advance = _with_params(engine, param_optim) if engine.params else engine.step
+    optimizer = checked_optimizer(param_optim, lambda: noisy)
     limit = loop.slow_steps(engine.potential.survey.period) if noisy or engine.params else loop.MAX_STEPS
-    steps = partial(loop.run, advance, state, watch, guide._layout.name, limit, ranks.gather)
-    run = (steps() if noisy or engine.params else loop.run_steadily(engine.potential, steps, ranks)).announced()
+
+    def steps() -> loop.Run:
+        advance = Learner(engine, optimizer, param_optim is None).step if engine.params else engine.step
+        return loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather)
+
+    run = (steps() if noisy else loop.run_steadily(engine.potential, steps, ranks)).announced()
     record = Record.of(run, seed, guide._layout.dtype, engine.potential.fast_path.evaluation)
-    result = PyroResult(replace(record, dense_types=not guide._sparse), guide._layout, engine.potential.param_values())
+    dense_types = not guide._sparse and guide.latent_dim <= MAX_DENSE
+    record = replace(record, dense_types=dense_types, shortfall=engine.router.shortfall)
+    result = PyroResult(record, guide._layout, engine.potential.param_values())
+    engine.potential.learn([])
     result._differentiable = engine.options.curvature != "value"
     return result._connect(guide, engine.potential)._vouch()
-
-
-def _with_params(engine: Engine, param_optim: PyroOptim) -> Callable[[State], State]:
-    """Alternate the Gaussian's steps with the parameters', until the parameters have settled."""
-    noisy, params = bool(engine.options.stochastic), list(engine.params.values())
-    progress, frozen = Progress(noisy), False
-
-    def advance(state: State) -> State:
-        nonlocal frozen
-        state = engine.step(state)
-        if frozen:
-            return state
-        engine.set_gradients(state.gaussian, state.level)
-        progress.record(params)
-        close = state.converged if noisy else state.level > 0 or len(engine.objective.sizes) == 1
-        frozen = close and progress.settled()
-        if not frozen:
-            param_optim(params)
-        for param in params:
-            param.grad = None
-        if frozen:
-            return state
-        assert state.record is not None
-        record = replace(state.record, decision="continue", reason="the model's parameters are still being learned")
-        return replace(state if noisy else state.forget(), converged=False, record=record)
-
-    return advance

@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +14,7 @@ import pyro
 import pyro.ops.special
 import torch
 from pyro.poutine import runtime
+from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 
 from .._base.internals import replaced
@@ -83,6 +86,28 @@ def forget_parameters(optimizer: Any) -> None:
 def forecast_past(model: Any) -> dict[str, Tensor] | None:
     """Where a `ForecastingModel` leaves the residuals that its forecast is to be conditioned on."""
     return getattr(model, "_prefix_condition_data", None)
+
+
+def watching_subsamples(size_for: Callable[[int, int], int | None]) -> Any:
+    """Let a function choose the `subsample_size` of each plate that would draw fewer rows than it has."""
+    original = SubsampleMessenger._subsample
+
+    def subsample(name: str, size: Any = None, subsample_size: Any = None, subsample: Any = None, *rest: Any) -> Any:
+        if subsample is None and size is not None and subsample_size is not None and subsample_size < size:
+            subsample_size = size_for(size, subsample_size)
+        return original(name, size, subsample_size, subsample, *rest)
+
+    return _replaced_static(SubsampleMessenger, "_subsample", subsample)
+
+
+@contextmanager
+def _replaced_static(owner: type, name: str, substitute: Any) -> Iterator[None]:
+    original = vars(owner)[name]
+    setattr(owner, name, staticmethod(substitute))
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
 
 
 def _safe_log(x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._base.batching import gathered
+from ..._base.pulse import beat
 from ..program.eager import TorchSteps
 from ..program.form import Program
 from .lowering import KINDS, Instruction, lowered
@@ -81,6 +82,7 @@ class Kernel:
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
         if len(points) > self.chunk:
             return gathered(map(self, points.split(self.chunk)), len(points))
+        beat("evaluating")
         with self._lock:
             results = self.streams[0].run(self._runner, self.lanes, [points], self.lowering.cycles)
             for node, stream in zip(self.calls_torch, self.streams[1:], strict=True):

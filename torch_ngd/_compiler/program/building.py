@@ -317,10 +317,38 @@ class Builder:
         shape = (*value.shape[:-1], len(matrix))
         if value.is_constant:
             return self.constant(value.tensor().to(matrix) @ matrix.T)
+        if (entries := int(matrix.count_nonzero())) and entries <= max(len(matrix), _few_entries(matrix)):
+            rows, columns = matrix.nonzero().T
+            return self.sparse_product(len(matrix), rows, columns, matrix[rows, columns], value)
         return Value(self, Product(math.prod(shape), matrix.dtype, (value.whole(),), matrix=matrix), shape)
+
+    def sparse_product(self, height: int, rows: Tensor, columns: Tensor, entries: Tensor, value: Value) -> Value:
+        """The same for a matrix of these entries. One that only picks elements, as a one-hot one does, leaves no node."""
+        products = value[..., columns.cpu().numpy()].to(widest([entries.dtype, value.dtype]))
+        if not bool((entries == 1).all()):
+            products = products * self.constant(entries.detach().clone())
+        places = self.arange(height * math.prod(value.shape[:-1])).reshape(*value.shape[:-1], height)
+        return self.sum([(products, places[..., rows.cpu().numpy()])], places.size, products.dtype).reshape(
+            *places.shape
+        )
 
     def call(self, values: Sequence[Value], shape: Shape, dtype: torch.dtype, **fields: Any) -> Value:
         return Value(self, Call(math.prod(shape), dtype, tuple(value.whole() for value in values), **fields), shape)
+
+
+def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct numbers, rising, and which of them each one is. Most arrays need no sorting for that."""
+    least, most = numbers.min(), numbers.max()
+    if most - least > 4 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    present = np.zeros(most - least + 1, bool)
+    present[numbers - least] = True
+    return least + np.flatnonzero(present), (present.cumsum() - 1)[numbers - least]
+
+
+def _few_entries(matrix: Tensor) -> int:
+    """Up to this many nonzeros, a product is cheaper entry by entry, and its tables stay about as large as its result."""
+    return min(matrix.numel() // 8, 4 * max(matrix.shape))
 
 
 def _simplified(name: str, values: list[Value]) -> Value | None:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.pulse import beat
 from .elementwise import ELEMENTWISE, operand_dtypes
 from .form import Call, Constant, Cumsum, Index, Map, Node, Product, Program, Pullback, Read, Sum
 
@@ -71,6 +72,7 @@ class Eager:
         torch.empty(2**25 - 2**21, dtype=torch.uint8, device="cpu")
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
+        beat("evaluating")
         slots = [points, *self._slots[1:]]
         with torch.no_grad() if self._torch.differentiates else torch.inference_mode():
             for (function, operands, result), spent in zip(self._steps, self._spent, strict=True):

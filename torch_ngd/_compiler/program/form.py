@@ -139,6 +139,8 @@ class Program:
     outputs: dict[str, Read]
     """"value", and perhaps "gradient". Also "violations", if it holds only where Python branches as it did."""
     device: torch.device
+    parameters: int = 0
+    """This many of the input's elements, the last, are no unknowns but the model's own parameters."""
 
     @cached_property
     def nodes(self) -> list[Node]:

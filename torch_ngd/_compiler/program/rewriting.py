@@ -14,7 +14,8 @@ from .form import Call, Constant, Cumsum, Input, Map, Node, Product, Program, Re
 class Rewriter:
     """`given` says what some nodes become. Calls that have an expansion are written out.
 
-    With `smooth`, all arithmetic is in float64, nothing is detached, and ln exp x is x.
+    With `smooth`, all arithmetic is in float64, nothing is detached, and positive unknowns are multiplied by
+    adding their logarithms, which keeps a product of them one predictor.
     """
 
     def __init__(self, builder: Builder, given: dict[Node, Value], smooth: bool = False) -> None:
@@ -35,6 +36,20 @@ class Rewriter:
             return self.builder.of(Read(value.node, read.index))
         return value[read.index.table]
 
+    def _exponent(self, value: Value) -> Value | None:
+        node = value.node
+        if not (isinstance(node, Map) and node.name == "exp"):
+            return None
+        return self.builder.of(node.reads[0]).expand((node.size,))[value.table]
+
+    def _in_exponents(self, name: str, operands: list[Value]) -> Value | None:
+        if name not in ("log", "mul", "div"):
+            return None
+        first, *others = map(self._exponent, operands)
+        if first is None or name == "log":
+            return first
+        return None if others[0] is None else first.map("add" if name == "mul" else "sub", others[0]).map("exp")
+
     def _rebuilt(self, node: Node) -> Value:
         builder, operands = self.builder, list(map(self._read, node.reads))
         dtype = torch.float64 if self._smooth and node.dtype != torch.bool else node.dtype
@@ -44,9 +59,8 @@ class Rewriter:
             name = "copy" if self._smooth and node.name == "detach" else node.name
             if self._smooth and name == "overwrite":
                 name, operands = "copy", operands[:1]
-            inner = operands[0].node
-            if self._smooth and name == "log" and isinstance(inner, Map) and inner.name == "exp":
-                return builder.of(inner.reads[0]).expand((inner.size,))[operands[0].table]
+            if self._smooth and (simpler := self._in_exponents(name, operands)) is not None:
+                return simpler.expand((node.size,))
             return builder.map(name, *operands, dtype=None if dtype == torch.bool else dtype).expand((node.size,))
         if isinstance(node, Sum):
             parts = [(value.expand((node.length(n),)), node.targets[n]) for n, value in enumerate(operands)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._base.internals import DispatchMode, is_batched, tree_flatten, tree_unflatten, unbatched, writes
+from ..._base.pulse import beat
 from .building import Builder, Value
 from .elementwise import widest
 from .form import Call, Input, Map, Program, UntraceableError
@@ -23,21 +24,36 @@ from .rules import MOVES, POINTWISE, RULES
 
 # Through these, a tensor's values leave torch unseen.
 _ESCAPES = frozenset(["numpy", "tolist", "__array__", "__dlpack__", "data_ptr"])
+_PRODUCTS = frozenset(["mm", "mv", "addmm", "addmv", "_sparse_mm", "_sparse_addmm"])
 
 
-def trace(function: Callable[[Tensor], Tensor], point: Tensor, dtype: torch.dtype, differentiable: bool) -> Program:
-    """The function takes the point in `dtype`. The program takes it, and gives its value, in the point's own."""
+def trace(
+    function: Callable[[Tensor], Tensor],
+    point: Tensor,
+    dtype: torch.dtype,
+    differentiable: bool,
+    parameters: Sequence[Tensor] = (),
+) -> Program:
+    """The function takes the point in `dtype`. The program takes it, and gives its value, in the point's own.
+
+    The program's input goes on with the `parameters`: tensors that the function reads, and that may change.
+    """
     tracer = _Tracer(Builder(point.device))
-    source = Input(len(point), point.dtype)
+    ends = np.cumsum([len(point), *(each.numel() for each in parameters)])
+    source = Input(int(ends[-1]), point.dtype)
+    whole = Value(tracer.builder, source, (source.size,))
     argument = point.detach().to(dtype, copy=True).requires_grad_(differentiable)
-    tracer.memory.define(argument, Value(tracer.builder, source, (len(point),)).to(held_as(dtype)))
+    tracer.memory.define(argument, (whole[: len(point)] if parameters else whole).to(held_as(dtype)))
+    for each, (start, end) in zip(parameters, pairwise(ends), strict=True):
+        if end > start:
+            tracer.memory.write(each, whole[start:end].to(held_as(each.dtype)).reshape(*each.shape))
     with torch.set_grad_enabled(differentiable), _Watch(tracer.memory), tracer:
         result = function(argument)
     outputs = {"value": tracer.memory.read(result).to(point.dtype).reshape(1).read()}
     if tracer.violations:
         parts = [(flags, np.zeros(1, int)) for flags in tracer.violations]
         outputs["violations"] = tracer.builder.sum(parts, 1, point.dtype).read()
-    return Program(source, outputs, point.device)
+    return Program(source, outputs, point.device, source.size - len(point))
 
 
 class _Watch(TorchFunctionMode):
@@ -103,6 +119,7 @@ class _Tracer(DispatchMode):
         reads_only_shape = name.endswith("_like") or name.startswith("new_")
         if reads_only_shape or not any(map(self.memory.varies, tensors)):
             return func(*args, **kwargs)
+        beat("tracing")
         if operator.is_random:
             raise UntraceableError(f"it draws random numbers that depend on the unknowns, by {name}")
         if name in ("_local_scalar_dense", "_linalg_check_errors"):
@@ -187,10 +204,8 @@ class _Tracer(DispatchMode):
         name = operator.name
         if name in MOVES and not operator.writes:
             return self._moved(func, MOVES[name], args, kwargs, values, output)
-        if name in ("mm", "mv", "_sparse_addmm") and values[id(matrix := args[name == "_sparse_addmm"])] is None:
-            return _sparse_product(
-                matrix, *(values[id(tensor)] for tensor in _tensors(args) if tensor is not matrix), **kwargs
-            )
+        if name in _PRODUCTS and any(tensor.layout != torch.strided for tensor in _tensors(args)):
+            return _sparse_product([(tensor, values[id(tensor)]) for tensor in _tensors(args)], **kwargs)
         if None in values.values():
             raise NotImplementedError
         if name in POINTWISE:
@@ -246,15 +261,22 @@ def _converted(value: Value, output: Tensor, operands: list[Tensor]) -> Value:
     return value.reshape(*real.shape) if value.size == real.numel() else value.expand(real.shape)
 
 
-def _sparse_product(matrix: Tensor, *values: Value, beta: float = 1, alpha: float = 1) -> Value:
-    if matrix.layout == torch.strided or None in values:
+def _sparse_product(operands: list[tuple[Tensor, Value | None]], beta: float = 1, alpha: float = 1) -> Value:
+    """The last two are the factors, of which either may be sparse. Any before them is added."""
+    *added, (left, left_value), (right, right_value) = operands
+    dense = left_value or right_value
+    if dense is None or any(value is None for _, value in added) or (left_value and right_value):
         raise NotImplementedError
-    entries, dense = matrix.to_sparse_coo().coalesce(), values[-1]
-    (rows, columns), builder = entries.indices().cpu().numpy(), dense.builder
-    products = builder.constant(entries.values().detach().clone())[:, None] * dense.reshape(dense.shape[0], -1)[columns]
-    places = np.arange(len(matrix) * products.shape[1]).reshape(len(matrix), -1)
-    total = alpha * builder.sum([(products, places[rows])], places.size, dense.dtype).reshape(*places.shape)
-    return total + beta * values[0] if len(values) > 1 and beta else total
+    matrix = (right if left_value else left).to_sparse_coo().coalesce()
+    rows, columns = matrix.indices()
+    if left_value:
+        total = dense.builder.sparse_product(matrix.shape[1], columns, rows, matrix.values(), dense)
+    else:
+        vectors = dense.reshape(dense.shape[0], -1).transposed
+        total = dense.builder.sparse_product(len(matrix), rows, columns, matrix.values(), vectors).transposed
+    if not (added and beta):
+        return alpha * total
+    return alpha * total.reshape(*total.shape[: right.dim()]) + beta * added[0][1]  # type: ignore[operator]
 
 
 def _call(builder: Builder, func: Any, name: str, arguments: Any, values: Any, outputs: list[Tensor]) -> list[Value]:

@@ -43,6 +43,8 @@ class DensePrecision(Precision):
     Working in these whitened coordinates squares the range of condition numbers that can be handled.
     """
 
+    structure = "dense"
+
     def __init__(self, roots: Sequence[Tensor], log_det: float | None = None) -> None:
         self.roots = tuple(roots)
         self.sizes = tuple(root.shape[0] for root in self.roots)
@@ -153,6 +155,9 @@ class DensePrecision(Precision):
         if shapes != [(size, size) for size in self.sizes]:
             raise ValueError(f"it holds blocks of shapes {shapes}, not of sizes {list(self.sizes)}")
         return DensePrecision([root.to(self.roots[0]) for root in packed["roots"]], float(packed["log_det"]))
+
+    def densely(self) -> DensePrecision:
+        return self
 
     def dense_covariance(self) -> Tensor:
         return torch.block_diag(*(root @ root.T for root in self.roots))

@@ -42,24 +42,27 @@ class Factored(Protocol):
 
 
 class Precision(ABC):
-    """An immutable precision matrix P = Σ⁻¹, dense or sparse.
+    """An immutable precision matrix P = Σ⁻¹: dense, sparse, or of blocks.
 
     Symmetric matrices pass through this interface as flat tensors in the precision's own *local form*:
     whitened blocks when dense, the entries of the pattern when sparse. Linear combinations of them are
-    valid, so the update blends them without knowing the form.
+    valid, so the update blends them without knowing the form. Blocks have an update of their own, and no local form.
     """
 
     dim: int
 
-    @property
-    @abstractmethod
-    def matrix(self) -> Tensor:
-        """P in local form."""
+    structure: str
+    """Which correlations it has, as `result.structure` names them."""
 
     @property
-    @abstractmethod
+    def matrix(self) -> Tensor:
+        """P in local form."""
+        raise NotImplementedError
+
+    @property
     def dual(self) -> Tensor:
         """Σ in local form, weighted so that `dual @ matrix` is the trace of their product."""
+        raise NotImplementedError
 
     @property
     @abstractmethod
@@ -70,13 +73,13 @@ class Precision(ABC):
     def sd(self) -> Tensor:
         """The marginal standard deviations."""
 
-    @abstractmethod
     def factor(self, matrix: Tensor, floor: float | None, logarithmic: bool = False) -> Factored:
         """Factor a matrix given in local form.
 
         It is repaired where it falls below `floor` times P. With no floor, an indefinite matrix raises
         `torch.linalg.LinAlgError`. If `logarithmic`, the matrix less P is the logarithm of the one meant.
         """
+        raise NotImplementedError
 
     @abstractmethod
     def whiten(self, gradients: Tensor) -> Tensor:
@@ -95,6 +98,10 @@ class Precision(ABC):
         """Turn rows of standard normal noise into draws from N(0, Σ)."""
 
     @abstractmethod
+    def densely(self) -> Any:
+        """The same matrix, as a `DensePrecision`."""
+
+    @abstractmethod
     def scaled(self, factor: float) -> Precision:
         """The precision whose standard deviations are `factor` times these."""
 
@@ -102,22 +109,22 @@ class Precision(ABC):
     def uncorrelated(self, sd: Tensor) -> Precision:
         """The diagonal precision with these sds, in this one's structure."""
 
-    @abstractmethod
     def adopt(self, other: Precision, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`other.matrix`, `other.dual` and a curvature in other's local form, each in this local form."""
+        raise NotImplementedError
 
-    @abstractmethod
     def residual(self, gradient: Tensor, curvature: Tensor) -> float:
         """The size of the natural gradient, in standard deviations."""
+        raise NotImplementedError
 
     @property
     def leniency(self) -> float:
         """By how much to relax tolerances that apply to the worst of all the coordinates."""
         return max(1.0, 0.5 * math.log(self.dim))
 
-    @abstractmethod
     def unresolved(self, eps: float) -> int | None:
         """A coordinate so free, given the others so tight, that rounding at `eps` hides its curvature."""
+        raise NotImplementedError
 
     @abstractmethod
     def pack(self) -> dict[str, Any]:
@@ -127,9 +134,9 @@ class Precision(ABC):
     def unpack(self, packed: dict[str, Any]) -> Precision:
         """A precision with this one's structure and the packed values."""
 
-    @abstractmethod
     def touching(self, flags: Tensor) -> Tensor:
         """Which entries of the local form lie in a flagged row or column, if those are uncorrelated with the rest."""
+        raise NotImplementedError
 
     @abstractmethod
     def stretched(self, factors: Tensor) -> Precision:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -11,6 +12,7 @@ from tqdm import tqdm
 
 from ..._base.arguments import check_count, check_positive
 from ..._base.errors import ConvergenceWarning, warn
+from ..._base.pulse import OutOfTime, listening
 from ..integration.distributed import Ranks
 from ..integration.potential import Potential
 from .record import Callback, StepRecord
@@ -19,6 +21,7 @@ from .state import State
 MAX_STEPS = 500
 # For minibatches and learned parameters, which advance by small steps.
 MAX_SLOW_STEPS = 10_000
+REDRAW_SECONDS = 0.25
 INTERRUPTED = "it was interrupted. The result holds the last completed step"
 
 
@@ -87,12 +90,26 @@ def run(
     history: list[StepRecord] = []
     max_steps, halfway, first = watch.max_steps or default_steps, state.gaussian, state.steps
     bar = tqdm(desc="torch-ngd", unit=" steps") if watch.progress else None
+    shown = time.monotonic()
+
+    def listen(doing: str) -> None:
+        nonlocal shown
+        if bar is not None and time.monotonic() > shown + REDRAW_SECONDS:
+            shown = time.monotonic()
+            bar.set_description_str(f"torch-ngd ({doing})")
+        if watch.is_late and is_alone:
+            raise OutOfTime
+
+    # Ranks may only stop together, between steps. A fit that nobody watches leaves an outer listener in place.
+    is_alone, is_watched = len(agree(False)) == 1, watch.progress or watch.max_seconds is not None
     try:
         while len(history) < max_steps:
-            state = advance(state)
+            with listening(listen) if is_watched else nullcontext():
+                state = advance(state)
             assert state.record is not None
             history.append(state.record)
             if bar is not None:
+                bar.set_description_str("torch-ngd", refresh=False)
                 bar.set_postfix_str(f"loss {state.loss:.6g}, residual {state.record.residual:.2g}", refresh=False)
                 bar.update()
             if watch.callback is not None:
@@ -111,6 +128,10 @@ def run(
                 f"it ran out of steps (max_steps={max_steps}), with {name(restless)} moving most. Raise "
                 "max_steps; if that unknown only keeps growing, the posterior is improper and needs a prior"
             )
+    except OutOfTime:
+        if not is_watched:
+            raise
+        problem = watch.out_of_time
     except KeyboardInterrupt:
         problem = INTERRUPTED
         if state.record is not None and state.steps - first > len(history):
@@ -125,7 +146,7 @@ def run_steadily(potential: Potential, fit: Callable[[], Run], ranks: Ranks) -> 
     """A fit during which φ stays the same function, and so may take a fast path."""
 
     def draws(run: Run) -> Tensor | None:
-        return None if run.interrupted else run.state.gaussian.generic_points()
+        return None if run.interrupted or not run.history else run.state.gaussian.generic_points()
 
     run = potential.fast_path.run(fit, draws, agree=ranks.gather)
     potential.fast_path.keep_credit()

@@ -12,6 +12,7 @@ from .ladder import Rung
 from .pace import Pace
 from .record import StepRecord
 from .stall import Stall
+from .stride import Stride, Trend
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,14 @@ class State:
     stall: Stall = field(default_factory=Stall)
     rung: Rung = field(default_factory=Rung)
     average: Average = field(default_factory=Average)
+    stride: Stride = Stride()  # noqa: RUF009  # A class attribute, so that states pickled without one have it.
+    trend: Trend = Trend()  # noqa: RUF009
     strikes: int = 0
     """Steps in a row at which the Gaussian has looked improper."""
     by_factors: bool = False
     """Whether the level and the expectations are those of the model's factors, and not of the black box."""
+    warmed: bool = False
+    """Whether blocks have been tried, so that a poor start is no longer to blame for what goes wrong."""
 
     @property
     def iterate(self) -> Iterate:
@@ -52,8 +57,8 @@ class State:
         return replace(self, gaussian=iterate.gaussian, evaluated=iterate)
 
     def restarted(self, gaussian: Gaussian | None = None) -> State:
-        """For another objective to go on from. Only the count of steps, and the last one's record, stay."""
-        return State(gaussian or self.gaussian, steps=self.steps, record=self.record)
+        """For another objective to go on from. Only its past stays: the steps, their last record and `warmed`."""
+        return State(gaussian or self.gaussian, steps=self.steps, record=self.record, warmed=self.warmed)
 
     def forget(self) -> State:
         """The state to go on from when the objective has changed."""
@@ -64,5 +69,6 @@ class State:
             problem=None,
             momentum=self.momentum.emptied(),
             stall=Stall(),
+            trend=Trend(steps=self.trend.steps),
             rung=Rung(self.rung.level),
         )

@@ -59,7 +59,8 @@ class Tracked:
             return new.gaussian.generic_points() if new.converged and not state.converged else None
 
         attempts = count()
-        return potential.fast_path.run(task, draws, state.steps * potential.microseconds(objective.sizes[state.level]))
+        points = state.record.points if state.record else 0
+        return potential.fast_path.run(task, draws, state.steps * potential.microseconds(points))
 
     def report(self, state: State) -> None:
         """Warn if the next state is the first to know that the fit will not converge."""

@@ -41,6 +41,14 @@ def disagreement(
     return _excess(found, expected, points, eps, noise)
 
 
+def parameters_disagreement(found: Tensor, expected: Tensor, eps: float) -> str | None:
+    """`found` has ∂φ/∂θ at each point. The plain model gives only their sum."""
+    errors, sizes = (found.sum(0) - expected).abs(), found.abs().sum(0)
+    if bool((errors <= ROUNDINGS * eps**0.5 * (sizes + sizes.mean() + LEAST_SPREAD)).all()):
+        return None
+    return f"differs from the model's gradient in its parameters by {float(errors.max()):.2g}"
+
+
 def _excess(found: Outputs, expected: Outputs, points: Tensor, eps: float, noise: list[Tensor] | None) -> str | None:
     for number, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
         scales = (theirs - theirs.median() if number == 0 else theirs).abs()

@@ -20,10 +20,11 @@ from ..._base.batching import gathered, is_out_of_memory
 from ..._base.errors import PerformanceWarning, first_line, warn
 from ..._base.switches import fast_paths_enabled
 from ..._compiler.program.form import Call, Program, UntraceableError
-from .agreement import Outputs, disagreement, finite_rows
+from .agreement import Outputs, disagreement, finite_rows, parameters_disagreement
 
 PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
 CHECKED_POINTS, FEWEST_POINTS = 8, 4
+CYCLES_PER_MICROSECOND = 1500
 Outcome = TypeVar("Outcome")
 
 
@@ -40,6 +41,10 @@ class Evaluation:
         return f"{self.path}, because {self.reason}" if self.reason else self.path
 
 
+class _DoubtError(UntraceableError):
+    """The fault may lie with the points at which the check was made."""
+
+
 class Model(Protocol):
     dtype: torch.dtype
     differentiable: bool
@@ -47,6 +52,10 @@ class Model(Protocol):
     work: int
 
     def plain(self, points: Tensor, gradient: bool) -> Outputs: ...
+    def parameters(self) -> Tensor: ...
+
+    def plain_by_parameters(self, points: Tensor, weights: Tensor) -> Tensor: ...
+
     def microseconds(self, points: int) -> float: ...
     def trace(self, point: Tensor) -> Program: ...
 
@@ -59,10 +68,12 @@ class FastPath:
         self.evaluation = Evaluation(PLAIN, "the model may change from one step to the next")
         """Of the last task."""
         self._program: Program | None = None
+        self._eps = 0.0
         self._evaluators: dict[tuple[str, bool], Any] = {}
         self._points = torch.empty(0, device="cpu")
         self._expected: dict[bool, Outputs] = {}
         self._obstacles: dict[str, str] = {}
+        self._doubted: set[str] = set()
         self._active, self._spent, self._path = False, 0.0, PLAIN
         self._used: dict[bool, Any] = {}
         self._factors: Any = None
@@ -114,7 +125,7 @@ class FastPath:
             return self.model.plain(points, gradient)
         self._used[gradient] = evaluator
         try:
-            outputs, holds = _outputs(evaluator, points, gradient)
+            outputs, holds, _ = self._outputs(evaluator, points, gradient)
         except (RuntimeError, ValueError) as error:  # From a call to torch. The plain model knows what to make of it.
             if is_out_of_memory(error):
                 raise
@@ -123,6 +134,20 @@ class FastPath:
             for output, plain in zip(outputs, self.model.plain(points[~holds], gradient), strict=True):
                 output[~holds] = plain
         return outputs
+
+    def by_parameters(self, points: Tensor, weights: Tensor) -> Tensor:
+        if (evaluator := self._evaluator(points, True) if self._active else None) is not None:
+            self._used[True] = evaluator
+            _, holds, slopes = self._outputs(evaluator, points, True)
+            if holds is None or bool(holds.all()):
+                return weights @ slopes
+        return self.model.plain_by_parameters(points, weights)
+
+    def microseconds(self, points: int) -> float:
+        """What gradients at this many points cost, roughly, on the path that the task is on."""
+        if (kernel := self.kernel()) is None or kernel.calls_torch:
+            return self.model.microseconds(points)
+        return 50 + points / kernel.lanes * kernel.lowering.cycles / CYCLES_PER_MICROSECOND
 
     def kernel(self) -> Any:
         """The native kernel for φ and ∇φ, if that is the path that the task is on."""
@@ -135,7 +160,7 @@ class FastPath:
         if FACTORS not in self._obstacles and (FACTORS, True) not in self._evaluators:
             with self._noting_obstacles(FACTORS):
                 if self._program is None and not any(self._trace(points, True) for points in probes):
-                    raise UntraceableError("it is not finite around its start")
+                    raise _DoubtError("it is not finite around its start")
                 assert self._program is not None
                 self._evaluators[FACTORS, True] = self._agreeing(read(self._program), True)
         self._factors = None if FACTORS in self._obstacles else self._evaluators[FACTORS, True]
@@ -147,6 +172,12 @@ class FastPath:
 
     def refuse(self, path: str, reason: str) -> None:
         self._obstacles[path] = reason
+
+    def reconsider(self) -> None:
+        """The points have moved far. A path that failed only its check, perhaps by rounding there, is tried again."""
+        if self._doubted:
+            self._obstacles = {path: why for path, why in self._obstacles.items() if path not in self._doubted}
+            self._program, self._doubted = None, set()
 
     def obstacle(self, path: str) -> str | None:
         return self._obstacles.get(path) if fast_paths_enabled() else "fast paths are switched off"
@@ -187,7 +218,9 @@ class FastPath:
             if is_out_of_memory(error):
                 raise
             reason = str(error) if isinstance(error, UntraceableError) else f"preparing it failed: {first_line(error)}"
-            self._obstacles.update(dict.fromkeys(PATHS[1:] if self._program is None else (path,), reason))
+            paths = PATHS[1:] if self._program is None else (path,)
+            self._obstacles.update(dict.fromkeys(paths, reason))
+            self._doubted.update(paths if isinstance(error, _DoubtError) else ())
 
     def _trace(self, points: Tensor, gradient: bool) -> bool:
         points = points[:: max(1, len(points) // CHECKED_POINTS)][:CHECKED_POINTS].detach().clone()
@@ -197,10 +230,10 @@ class FastPath:
         self._points, self._expected = points, {gradient: expected}
         program = self.model.trace(points[expected[0].where(finite, torch.inf).argmin()])
         if "violations" in program.outputs:
-            others = ~_outputs(_compiled(program, TORCH, False), points, False)[1] & finite  # type: ignore[operator]
+            others = ~self._outputs(_compiled(program, TORCH, False), points, False)[1] & finite  # type: ignore[operator]
             if 2 * int(others.sum()) > len(points):  # Most points take another branch.
                 program = self.model.trace(points[others][0])
-        self._program = program
+        self._program, self._eps = program, program.eps
         return True
 
     def _checked(self, path: str, gradient: bool) -> Any:
@@ -214,22 +247,40 @@ class FastPath:
         return self._agreeing(_compiled(self._program, path, gradient), gradient)
 
     def _agreeing(self, evaluator: Any, gradient: bool) -> Any:
-        if gradient not in self._expected:
+        if gradient not in self._expected or len(self.model.parameters()):  # Those may have moved.
             self._expected[gradient] = self.model.plain(self._points, gradient)
         if fault := self._fault(evaluator, self._points, self._expected[gradient], FEWEST_POINTS - 1):
-            raise UntraceableError(f"its trace {fault}")
+            raise _DoubtError(f"its trace {fault}")
         return evaluator
 
     def _fault(self, evaluator: Any, points: Tensor, expected: Outputs, fewest: int = 0) -> str | None:
-        assert self._program is not None
         gradient = len(expected) > 1
-        found, holds = _outputs(evaluator, points, gradient)
+        found, holds, slopes = self._outputs(evaluator, points, gradient)
+        eps = max(self._eps, torch.finfo(self.model.dtype).eps)
+        if slopes.numel() and (rows := finite_rows(expected) & (True if holds is None else holds)).any():
+            plain = self.model.plain_by_parameters(points[rows], points.new_ones(int(rows.sum())))
+            if fault := parameters_disagreement(slopes[rows], plain, eps):
+                return fault
         if holds is not None:
             if int(holds.sum()) < max(fewest, 1):
                 return "holds at few points, since it branches on the unknowns" if fewest else None
             found, expected, points = tuple(x[holds] for x in found), tuple(x[holds] for x in expected), points[holds]
-        eps = max(self._program.eps, torch.finfo(self.model.dtype).eps)
         return disagreement(found, expected, points, lambda near: self.model.plain(near, gradient), eps)
+
+    def _outputs(self, evaluator: Any, points: Tensor, gradient: bool) -> tuple[Outputs, Tensor | None, Tensor]:
+        """Also the points at which the program holds, unless that is everywhere; and ∂φ/∂θ at each."""
+        inputs, parameters = points.detach().to(evaluator.dtype), self.model.parameters()
+        if len(parameters):
+            inputs = torch.cat([inputs, parameters.to(inputs).expand(len(inputs), -1)], 1)
+        if len(points) <= evaluator.chunk:
+            found = evaluator(inputs)
+        else:
+            found = gathered(map(evaluator, inputs.split(evaluator.chunk)), len(points))
+        values, holds = found["value"][:, 0], found["violations"][:, 0] == 0 if "violations" in found else None
+        if not gradient:
+            return (values,), holds, values[:0]
+        by_unknowns, by_parameters = found["gradient"].to(points.dtype).tensor_split([points.shape[1]], 1)
+        return (values, by_unknowns), holds, by_parameters
 
     def _evaluation(self) -> Evaluation:
         if self._factors is not None and FACTORS not in self._obstacles:
@@ -247,6 +298,7 @@ class FastPath:
 def _compiled(program: Program, path: str, gradient: bool) -> Any:
     from ..._compiler.program.eager import Eager
     from ..._compiler.program.gradient import differentiated
+    from ..._compiler.program.merging import merged
     from ..._compiler.program.rewriting import expanded
 
     if path == TORCH:
@@ -257,15 +309,5 @@ def _compiled(program: Program, path: str, gradient: bool) -> Any:
         raise UntraceableError('llvmlite is missing: pip install ".[native]" in a clone of torch-ngd')
     from ..._compiler.native.kernel import Kernel
 
-    return Kernel(differentiated(expanded(program)) if gradient else expanded(program))
-
-
-def _outputs(evaluator: Any, points: Tensor, gradient: bool) -> tuple[Outputs, Tensor | None]:
-    """Also the points at which the program holds, unless that is everywhere."""
-    inputs = points.detach().to(evaluator.dtype)
-    if len(points) <= evaluator.chunk:
-        found = evaluator(inputs)
-    else:
-        found = gathered(map(evaluator, inputs.split(evaluator.chunk)), len(points))
-    values, holds = found["value"][:, 0], found["violations"][:, 0] == 0 if "violations" in found else None
-    return (values, found["gradient"].to(points.dtype)) if gradient else (values,), holds
+    program = merged(expanded(program))
+    return Kernel(differentiated(program) if gradient else program)

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -125,9 +126,13 @@ class PotentialObjective(Objective):
     def rounding(self, gaussian: Gaussian) -> float:
         return roughness(self.values, gaussian)
 
+    @property
+    def may_abandon_start(self) -> bool:
+        return self.potential.arbitrary_start
+
     def centres(self, loc: Tensor, value: float) -> list[Tensor]:
         # A start that the user chose may select a mode, so it takes far more to abandon it.
-        enormous, margin = ARBITRARY_START if self.potential.arbitrary_start else CHOSEN_START
+        enormous, margin = ARBITRARY_START if self.may_abandon_start else CHOSEN_START
         central = value < math.inf and self.scales is not None and not loc[~self.scales].any()
         if value < enormous or central:
             return [loc]
@@ -155,9 +160,18 @@ class PotentialObjective(Objective):
         """φ at one generic point. It changes when the data do."""
         return float(self.values(gaussian.at(gaussian.noise(1, generator(0)))))
 
-    @abstractmethod
     def nodes(self, gaussian: Gaussian, level: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The level's whitened points and weights, in chunks."""
+        raise NotImplementedError
+
+    def by_parameters(self, gaussian: Gaussian, level: int) -> Tensor:
+        """∂E[φ]/∂θ for the potential's own parameters. From the cubature, it has none of one draw's noise."""
+        nodes = self.nodes(gaussian, level)
+        return reduce(torch.add, (self.potential.by_parameters(gaussian.at(noise), each) for noise, each in nodes))
+
+    def solve_parameters(self, gaussian: Gaussian) -> bool:
+        """Set those parameters to their best values, if the objective can find them outright."""
+        return False
 
 
 class DenseObjective(PotentialObjective):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..._base.batching import Batcher, gathered, stacked
 from ..._base.internals import node_shapes, saved_factors
+from ..._base.pulse import beat
 from ..._base.seeding import seeded
 from ..._base.switches import unvalidated
 from ..._compiler.program.form import Program, UntraceableError
@@ -109,6 +110,10 @@ class Potential:
 
     source = "potential"
     differentiable = True
+    learned: Sequence[Tensor] = ()
+    """Its own parameters θ, which are being learned. A trace takes them as inputs, after the point."""
+    is_noisy = False
+    """Whether it is known to draw minibatches or random numbers."""
     custom_function: str | None = None
     """The name of an autograd function in the model whose derivative a trace would not see."""
 
@@ -133,6 +138,33 @@ class Potential:
     def forget(self) -> None:
         """φ has become another function."""
         vars(self).pop("fast_path", None)
+
+    def learn(self, parameters: Sequence[Tensor]) -> None:
+        if list(map(id, parameters)) != list(map(id, self.learned)):
+            self.learned = parameters
+            self.forget()
+
+    def parameters(self) -> Tensor:
+        """θ as it is now, flattened."""
+        parts = [each.detach().reshape(-1).to(working_dtype(each.device)) for each in self.learned]
+        return torch.cat(parts) if parts else torch.empty(0, dtype=torch.float64, device="cpu")
+
+    def set_parameters(self, flat: Tensor) -> None:
+        for each, part in zip(self.learned, flat.split([each.numel() for each in self.learned]), strict=True):
+            each.data.copy_(part.view_as(each))
+
+    def by_parameters(self, points: Tensor, weights: Tensor) -> Tensor:
+        """The weighted sum of ∂φ/∂θ over the rows."""
+        return self.fast_path.by_parameters(points, weights)
+
+    def plain_by_parameters(self, points: Tensor, weights: Tensor) -> Tensor:
+        total = torch.zeros_like(self.parameters())
+        with torch.enable_grad():
+            for chunk, shares in zip(points.split(self.chunk), weights.split(self.chunk), strict=True):
+                if (value := shares @ self(chunk)).requires_grad:
+                    slopes = torch.autograd.grad(value, self.learned, materialize_grads=True)
+                    total += torch.cat([slope.reshape(-1).to(total) for slope in slopes])
+        return total
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: item for name, item in vars(self).items() if name != "fast_path"}
@@ -190,7 +222,9 @@ class Potential:
         if self.custom_function is not None:
             raise UntraceableError(f"it calls {self.custom_function}, an autograd function with a backward of its own")
         with self.context(), seeded(self.seed):
-            return trace(self.single, point.to(working_dtype(point.device)), self.dtype, self.differentiable)
+            return trace(
+                self.single, point.to(working_dtype(point.device)), self.dtype, self.differentiable, self.learned
+            )
 
     def microseconds(self, points: int) -> float:
         """What plain gradients at this many points cost, roughly, on a laptop's core."""
@@ -214,6 +248,7 @@ class Potential:
         points = points.to(self.dtype)
 
         def repeatable(point: Tensor) -> Any:
+            beat("evaluating")
             # Every point gets the same dropout mask, and the same batch if the user's code draws one.
             with seeded(self.seed):
                 return function(point)

@@ -16,9 +16,17 @@ from ..control.pace import Pace
 from ..control.record import StepRecord
 from ..control.stall import Stall
 from ..control.state import State
+from ..control.stride import Stride, Trend
 
-_PLAIN_FIELDS = ("steps", "converged", "problem", "strikes")
-_PARTS: dict[str, Any] = {"pace": Pace, "stall": Stall, "rung": Rung, "average": Average}
+_PLAIN_FIELDS = ("steps", "converged", "problem", "strikes", "warmed")
+_PARTS: dict[str, Any] = {
+    "pace": Pace,
+    "stall": Stall,
+    "rung": Rung,
+    "average": Average,
+    "stride": Stride,
+    "trend": Trend,
+}
 
 
 def _like(tensor: Tensor, model: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import math
 import re
 from typing import Any
 
-VERSION = 3
+VERSION = 4
 Packed = dict[str, Any]
 
 
@@ -26,9 +26,22 @@ def opened(packed: Any, kind: str) -> Packed:
         raise ValueError(
             f"its format version is {packed['version']}, and this release reads up to {VERSION}; upgrade torch-ngd"
         )
-    for migration in (_from_version_1, _from_version_2)[packed["version"] - 1 :]:
+    for migration in (_from_version_1, _from_version_2, _from_version_3)[packed["version"] - 1 :]:
         packed = migration(packed, kind)
     return packed
+
+
+def _from_version_3(packed: Packed, kind: str) -> Packed:
+    """There were no blocks."""
+
+    def extended(holder: Packed) -> Packed:
+        return {**holder, "state": {**holder["state"], "stride": {}, "trend": {}, "warmed": False}}
+
+    if kind == "result":
+        return {**packed, "shortfall": ""}
+    if kind == "Pyro optimizer":
+        return {**packed, "guides": {index: extended(guide) for index, guide in packed["guides"].items()}}
+    return extended(packed) if kind == "optimizer" else packed
 
 
 def _from_version_2(packed: Packed, kind: str) -> Packed:

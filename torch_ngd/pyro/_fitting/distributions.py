@@ -94,6 +94,18 @@ class SparseNormal(TorchDistribution):
     def variance(self) -> Tensor:
         return self.lookup().sd.square().to(self.loc).expand(self.shape())
 
+    @property
+    def scale_tril(self) -> Tensor:
+        return self.lookup().densely().scale_tril().to(self.loc)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return self.lookup().densely().dense_covariance().to(self.loc)
+
+    @property
+    def precision_matrix(self) -> Tensor:
+        return self.lookup().densely().dense_precision().to(self.loc)
+
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype, device=self.loc.device)
         return self.loc + colour(noise, self.lookup)

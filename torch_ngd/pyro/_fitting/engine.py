@@ -9,14 +9,10 @@ import torch
 from pyro.infer.autoguide import init_to_median
 from torch import Tensor
 
-from ..._core.algebra.dense import MAX_DENSE, DensePrecision
-from ..._core.algebra.gaussian import Gaussian
 from ..._core.control.state import State
-from ..._core.control.step import step
-from ..._core.integration.distributed import Ranks, dense_objective
-from ..._core.integration.objective import PotentialObjective
+from ..._core.integration.distributed import Ranks
 from ..._core.options import Options
-from ..._factors.path import FactorPath, made_dense
+from ..._routes.router import Router, Wishes
 from .._model.execution import Program
 from .._model.potential import ModelPotential
 from .guide import AutoPrecisionNormal
@@ -30,21 +26,17 @@ class Engine:
         self.guide, self.seed, self._requested = guide, seed, options
         self.options = options
         self.ranks = Ranks(process_group, guide._parameters["loc"].device)
-        if (guide._sparse or guide.latent_dim > MAX_DENSE) and self.ranks.size > 1:
-            raise ValueError(
-                f"process_group needs a dense precision, of up to {MAX_DENSE:,} unknowns; drop it, or sparse=True."
-            )
+        if guide._sparse and self.ranks.size > 1:
+            raise ValueError("process_group needs a dense precision, or blocks; drop it, or sparse=True.")
         self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
         self.potential.differentiable = options.curvature != "value"
         self.potential.arbitrary_start = guide._source is not None and guide._source[1] is init_to_median
-        self._sparse: Any = None
-        self._factors: FactorPath | None = None
-        self._objective: PotentialObjective | None = None
+        self._router: Router | None = None
 
     @property
-    def objective(self) -> PotentialObjective:
-        assert self._objective is not None
-        return self._objective
+    def router(self) -> Router:
+        assert self._router is not None
+        return self._router
 
     @property
     def params(self) -> dict[str, Tensor]:
@@ -71,10 +63,13 @@ class Engine:
                 "alone. Leave stochastic unset, or remove the subsampling."
             )
         stochastic = bool(noisy or self._requested.stochastic)
-        if stochastic != self.options.stochastic or (self._factors is not None and not self._is_steady):
-            self.options, self._objective = replace(self._requested, stochastic=stochastic), None
-        if self._objective is None:
-            state = self._build(state)
+        guide, is_steady = self.guide, not program.given
+        if self._router is None or stochastic != self.options.stochastic or is_steady != self.router.wishes.is_steady:
+            shapes = [site.free_shape for site in guide._layout.values()]
+            wishes = Wishes(shapes, guide._sparse, guide._pattern, guide._holds_dense, is_steady)
+            self.options = replace(self._requested, stochastic=stochastic)
+            self._router = Router(potential, self.options, self.seed, self.ranks, wishes, state.gaussian.loc)
+        potential.learn(list(self.params.values()))
         return state
 
     def check_supports(self, point: Tensor) -> None:
@@ -90,60 +85,13 @@ class Engine:
                     "SVI's. Give the guide the same model, and all the sites that the bounds depend on."
                 )
 
-    @property
-    def _is_steady(self) -> bool:
-        return self.ranks.size == 1 and not (self.params or self.potential.program.given)
-
-    def _build(self, state: State) -> State:
-        readable = self._is_steady and self.guide._pattern is None
-        self._factors = FactorPath(self.potential, self.options) if readable else None
-        if self._factors is not None and (adopted := self._factors.adopt(state)) is not None:
-            self._objective = self._factors.objective
-            return adopted
-        return self._as_black_box(state)
-
-    def _as_black_box(self, state: State) -> State:
-        self._sparse, state = None, state.restarted() if state.by_factors else state
-        if not self.guide._sparse and self.guide.latent_dim <= MAX_DENSE and not _is_dense(state):
-            state = made_dense(state)
-        if not _is_dense(state):
-            from .sparse import SparsePath
-
-            self._sparse = SparsePath(self.potential, self.options, self.seed, self.guide._pattern)
-            state = self._sparse.start(state)
-        self._follow(state)
-        return state
-
-    def _follow(self, state: State) -> None:
-        """Take the objective that suits the state, which may have left the sparse path."""
-        if _is_dense(state):
-            self._sparse = None
-            self._objective = dense_objective(
-                self.potential, [self.guide.latent_dim], self.options, self.seed, self.ranks
-            )
-        else:
-            self._objective = self._sparse.objective
-
     def step(self, state: State) -> State:
         if self.options.stochastic:
             self.potential.move_to(state.steps)
-        if self._factors is not None:
-            if (new := self._factors.step(state)) is not None:
-                self._objective = self._factors.objective
-                return new
-            if state.by_factors:
-                state = self._as_black_box(state)
-        if self._sparse is None:
-            period = self.potential.survey.period if self.ranks.size == 1 else 0
-            return step(self.objective, state, self.options, period=period)
-        state = self._sparse.step(state)
-        self._follow(state)
-        return state
+        return self.router.step(state, self.potential.survey.period if self.ranks.size == 1 else 0)
 
-    def set_gradients(self, gaussian: Gaussian, level: int) -> None:
-        with torch.no_grad():
-            set_gradients(self.objective, gaussian, level, self.params, self.ranks)
-
-
-def _is_dense(state: State) -> bool:
-    return isinstance(state.gaussian.precision, DensePrecision)
+    def set_gradients(self, state: State) -> None:
+        """Of the model's parameters, under the Gaussian of the last step."""
+        with torch.no_grad(), self.ranks.together():
+            flat = self.router.objective_of(state).by_parameters(state.gaussian, state.level)
+        set_gradients(self.params, self.ranks.sum(flat))

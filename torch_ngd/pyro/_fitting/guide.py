@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import pyro
@@ -18,13 +19,14 @@ from ..._base.seeding import generator
 from ..._core.algebra.dense import MAX_DENSE, check_dense_size
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import INIT_SCALE, as_working
-from ..._factors.path import automatic_start
 from ..._report.summary import check_quantiles, monotone_quantiles, sample_quantiles
+from ..._routes.router import automatic_start
 from .._internals import scale_and_mask_here
 from .._model.execution import Program
 from .._model.potential import ModelPotential
-from .._model.prototype import find_latents
+from .._model.prototype import find_program
 from .._model.sites import Layout
+from .._model.subsampling import batch_sizes
 from . import parameters
 from .distributions import SparseAffine, SparseNormal
 
@@ -38,8 +40,8 @@ class AutoPrecisionNormal(AutoContinuous):
         model: a Pyro model. Discrete sites marked for enumeration are left to be summed out.
         init_loc_fn: a per-site initialiser from `pyro.infer.autoguide`.
         init_scale: the starting sd: a number, one per unconstrained coordinate, or a square root of the covariance.
-        sparse: True keeps the precision as sparse as the model's Hessian, and False dense. By default it is dense for
-            up to 5,000 unknowns.
+        sparse: True keeps the precision as sparse as the model's Hessian, and False dense. By default it is of
+            full rank where that is affordable, and otherwise of blocks.
         pattern: that sparsity, if known: a D × D matrix (torch or SciPy, sparse or dense) whose nonzeros
             cover it, over the unconstrained sites flattened in the model's order. It implies `sparse`.
     """
@@ -48,6 +50,7 @@ class AutoPrecisionNormal(AutoContinuous):
     _layout: Layout
     _only: frozenset[str] | None = None
     _masked = False
+    _may_take_all_rows, _all_rows = True, False
 
     def __init__(
         self,
@@ -98,10 +101,9 @@ class AutoPrecisionNormal(AutoContinuous):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> AutoPrecisionNormal:
         """Behind `.to()`, `.double()` and their kin. A sparse precision's entries stay in float64 on the CPU."""
-        entries = self._parameters.pop("precision_entries", None)
+        entries = {name: self._parameters.pop(name) for name in parameters.ENTRIES if name in self._parameters}
         super()._apply(fn, *args, **kwargs)
-        if entries is not None:
-            self._parameters["precision_entries"] = entries
+        self._parameters.update(entries)
         if self.prototype_trace is not None:
             self._layout = self._layout.converted(fn)
             parameters.claim(self)
@@ -109,12 +111,13 @@ class AutoPrecisionNormal(AutoContinuous):
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         model, init_loc_fn = self._source
-        self._program = Program(model, args, kwargs)
-        trace, layout, start = find_latents(self._program, init_loc_fn, self._only)
+        found = find_program(Program(model, args, kwargs), init_loc_fn, self._only, self._may_take_all_rows)
+        self._program, trace, layout, start = found
+        self._all_rows = self._program.all_rows
         if self._sparse is False:
-            check_dense_size(layout.dim, "If most latents interact with few others, pass sparse=True.")
-        if self._sparse is None and layout.dim > MAX_DENSE:
-            self._sparse = True
+            check_dense_size(
+                layout.dim, "Leave sparse unset, or if most latents interact with few others, pass sparse=True."
+            )
         if self.master is not None:
             self.master()._check_prototype(trace)
         self._layout, self.latent_dim = layout, layout.dim
@@ -124,16 +127,29 @@ class AutoPrecisionNormal(AutoContinuous):
             for name, site in trace.nodes.items()
         }
         self._prototype_frames = {f.name: f for frames in self._cond_indep_stacks.values() for f in frames}
+        for name, size in batch_sizes(self._program).items() if self._all_rows else ():
+            if name in self._prototype_frames:  # Whoever runs the model beside this guide still draws batches.
+                self._prototype_frames[name] = self._prototype_frames[name]._replace(size=size)
         if self.master is None:
             with poutine.block():
                 self._create_plates()  # NeuTraReparam reads them, whether or not the guide has run.
-        if self._sparse is None and not self._reads_store:  # No user sees this guide's parameters before its fit.
+        if self._sparse is None and not self._holds_dense:
             self._publish(automatic_start(as_working(start), self._init_scale))
         else:
             self._publish(parameters.start(as_working(start), self._init_scale, bool(self._sparse)))
         if self._reads_store:
             parameters.adopt_stored(self, fresh=True)
         self.prototype_trace = trace
+
+    @property
+    def _holds_dense(self) -> bool:
+        """A guide that the user trains has a `scale_tril` wherever it can. That of `fit` is unseen until it ends."""
+        return self._reads_store and not self._sparse and self.latent_dim <= MAX_DENSE
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "scale_tril" and "block_entries" in self.__dict__.get("_parameters", ()):
+            return self._gaussian().precision.densely().scale_tril().to(self._parameters["loc"])
+        return super().__getattr__(name)
 
     def _publish(self, gaussian: Gaussian) -> None:
         """Write a Gaussian into the parameters, and remember it at full precision."""
@@ -162,7 +178,9 @@ class AutoPrecisionNormal(AutoContinuous):
         if "scale_tril" in self._parameters:
             return dist.MultivariateNormal(self.loc, scale_tril=self._lower())
         if self.loc.grad is not None and not self._has_optimizer:
-            raise RuntimeError("A sparse precision has no gradient to follow. Train this guide with PyroNGD.")
+            raise RuntimeError(
+                "A precision that is not dense has no gradient to follow. Train this guide with PyroNGD."
+            )
         return SparseNormal(self.loc, self._sparse_precision())
 
     def _sparse_precision(self) -> Callable[[], Any]:
@@ -191,11 +209,13 @@ class AutoPrecisionNormal(AutoContinuous):
         plates = self._create_plates(*args, **kwargs)
         result = {}
         for name, (value, log_det) in self._constrain(latent, args, kwargs).items():
-            delta = dist.Delta(value, log_density=-log_det, event_dim=self._layout[name].event_dim)
             with ExitStack() as stack:
                 for frame in self._cond_indep_stacks[name]:
                     stack.enter_context(plates[frame.name])
-                result[name] = pyro.sample(name, delta)
+                event_dim = self._layout[name].event_dim
+                if self._all_rows:
+                    value, log_det = pyro.subsample(value, event_dim), pyro.subsample(log_det, 0)
+                result[name] = pyro.sample(name, dist.Delta(value, log_density=-log_det, event_dim=event_dim))
         return result
 
     def _constrain(self, latent: Tensor, args: Any, kwargs: Any) -> dict[str, tuple[Tensor, Tensor]]:
@@ -224,7 +244,7 @@ class AutoPrecisionNormal(AutoContinuous):
 
     def _runner(self, args: Any, kwargs: Any) -> ModelPotential:
         assert self._program is not None
-        program = Program(self._program.model, args, kwargs) if args or kwargs else self._program
+        program = replace(self._program, args=args, kwargs=kwargs) if args or kwargs else self._program
         runner = ModelPotential(program, self._layout)
         runner.batcher.announce = False
         return runner

@@ -14,9 +14,7 @@ from pyro.optim import PyroOptim
 from torch import Tensor
 
 from ..._base.errors import NonFiniteError
-from ..._core.algebra.gaussian import Gaussian, working_dtype
-from ..._core.integration.distributed import Ranks
-from ..._core.integration.objective import PotentialObjective
+from ..._core.algebra.gaussian import working_dtype
 
 INITIAL_RATE = 0.05
 WINDOW = 20
@@ -81,23 +79,14 @@ def checked_optimizer(param_optim: PyroOptim | None, is_noisy: Callable[[], bool
     return param_optim or PyroOptim(partial(_self_tuning, is_noisy), {})
 
 
-def set_gradients(
-    objective: PotentialObjective, gaussian: Gaussian, level: int, params: dict[str, Tensor], ranks: Ranks
-) -> None:
-    """Set each parameter's `.grad` to ∂E[φ]/∂θ from the cubature, which has none of one draw's noise."""
-    totals = {name: torch.zeros_like(param) for name, param in params.items()}
-    with ranks.together(), torch.enable_grad():
-        for noise, weights in objective.nodes(gaussian, level):
-            value = weights @ objective.potential(gaussian.at(noise))
-            if value.requires_grad:
-                slopes = torch.autograd.grad(value, list(params.values()), materialize_grads=True)
-                for total, slope in zip(totals.values(), slopes, strict=True):
-                    total += slope
-    for name, total in totals.items():
-        if not bool(ranks.sum(total).isfinite().all()):
+def set_gradients(params: dict[str, Tensor], flat: Tensor) -> None:
+    """Set each parameter's `.grad` to its part of the flat gradient."""
+    parts = dict(zip(params, flat.split([param.numel() for param in params.values()]), strict=True))
+    for name, part in parts.items():
+        if not bool(part.isfinite().all()):
             raise NonFiniteError(f"The gradient of the parameter {name!r} is not finite. Constrain or rescale it.")
     for name, param in params.items():
-        param.grad = totals[name]
+        param.grad = parts[name].reshape(param.shape).to(param, copy=True)
 
 
 class Progress:

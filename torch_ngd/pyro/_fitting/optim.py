@@ -42,7 +42,7 @@ class PyroNGD(PyroOptim):
         param_optim: learns all other parameters, of the model and of other guides. By default a self-tuning Adam.
         seed: places the cubature points and shuffles subsampled plates.
         process_group: a `torch.distributed` group whose ranks each pass a shard of the data.
-        **options: as for `torch_ngd.NGD`. `stochastic` is on by itself when a plate is subsampled.
+        **options: as for `torch_ngd.NGD`. `stochastic=True` insists on a plate's minibatches.
     """
 
     def __init__(
@@ -83,7 +83,8 @@ class PyroNGD(PyroOptim):
 
     def _is_noisy(self) -> bool:
         # Beside other guides, the gradients are SVI's own, from a single draw.
-        return any(engine.options.stochastic or engine.potential.program.given for engine in self._engines.values())
+        given = any(engine.options.stochastic or engine.potential.program.given for engine in self._engines.values())
+        return given or any(each.state.gaussian.precision.structure == "blocks" for each in self._tracked.values())
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         params = list(params)
@@ -110,14 +111,15 @@ class PyroNGD(PyroOptim):
             tracked = self._current(index, guide)
             given, noisy = ({}, False) if alone else self._other_guides(call, guide, tracked.state)
             program = Program(call.handled(call.svi.model), call.args, call.kwargs, given, _uniform(guide._scale))
+            program = replace(program, all_rows=guide._all_rows and alone and not self._options.stochastic)
             engine = self._engine(index, guide, program)
             state = engine.prepare(tracked.state, program, noisy)
             if guide._layout.needs_model and state.steps == 0:
                 engine.check_supports(state.gaussian.loc)
-            steady = engine.ranks.size == 1 and not (given or engine.params)
-            state = replace(tracked, state=state).step(engine.objective, engine.step, steady, bool(given))
+            steady = engine.ranks.size == 1 and not given
+            state = replace(tracked, state=state).step(engine.router.blocks, engine.step, steady, bool(given))
             if engine.params and not given:
-                engine.set_gradients(state.gaussian, state.level)
+                engine.set_gradients(state)
             guide._publish(state.gaussian)
             self._tracked[index] = Tracked(state)
             tracked.report(state)
@@ -130,7 +132,7 @@ class PyroNGD(PyroOptim):
             state = self._tracked[index].state
             if not engine.options.stochastic:
                 # Taken after the parameters have moved, so that only a change of data alters it.
-                fingerprint = engine.objective.fingerprint(state.gaussian)
+                fingerprint = engine.router.blocks.fingerprint(state.gaussian)
                 self._tracked[index] = Tracked(state.forget() if engine.params else state, fingerprint)
 
     def _engine(self, index: int, guide: AutoPrecisionNormal, program: Program) -> Engine:

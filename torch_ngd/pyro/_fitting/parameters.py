@@ -1,7 +1,8 @@
 """Keep a guide's Gaussian in its module parameters, and those in step with Pyro's param store.
 
 A dense Gaussian is `loc` and `scale_tril`. A sparse one is `loc` and `precision_entries`, whose three rows
-are the row, column and value of each entry in the lower triangle. These names are a saved format.
+are the row, column and value of each entry in the lower triangle. One of blocks is `loc` and `block_entries`.
+These names are a saved format.
 """
 
 from __future__ import annotations
@@ -15,12 +16,15 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._base.errors import CheckpointError
-from ..._core.algebra.dense import DensePrecision
+from ..._core.algebra.blocks import BlockPrecision
+from ..._core.algebra.dense import MAX_DENSE, DensePrecision
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import as_working, dense_start, initial_sd
 from .._internals import handler_stack, stored_params
 
-_NAMES = ("loc", "scale_tril", "precision_entries")
+ENTRIES = ("precision_entries", "block_entries")
+"""These stay in float64 on the CPU, since they hold indices too."""
+_NAMES = ("loc", "scale_tril", *ENTRIES)
 # The parameters that guides made in this process. Any other tensor under a guide's name was loaded.
 _LIVE = WeakIdKeyDictionary()
 
@@ -37,13 +41,16 @@ def encode(gaussian: Gaussian, dtype: torch.dtype) -> dict[str, Tensor]:
     loc, precision = gaussian.loc.to(dtype, copy=True), gaussian.precision
     if isinstance(precision, DensePrecision):
         return {"loc": loc, "scale_tril": precision.scale_tril().to(dtype)}
-    return {"loc": loc, "precision_entries": precision.entries()}  # type: ignore[attr-defined]
+    name = "block_entries" if precision.structure == "blocks" else "precision_entries"
+    return {"loc": loc, name: precision.entries()}  # type: ignore[attr-defined]
 
 
 def decode(params: Mapping[str, Any]) -> Gaussian:
     loc = as_working(params["loc"])
     if "scale_tril" in params:
         return Gaussian(loc, DensePrecision([as_working(params["scale_tril"]).tril()]))
+    if "block_entries" in params:
+        return Gaussian(loc, BlockPrecision.from_entries(params["block_entries"].detach(), loc))
     from ..._sparse_algebra.precision import SparsePrecision
 
     return Gaussian(loc, SparsePrecision.from_entries(params["precision_entries"].detach(), loc))
@@ -102,6 +109,13 @@ def register(guide: Any, displace: bool = True) -> None:
                 store.setdefault(full_name, param)
 
 
+def _takes(guide: Any, stored: Mapping[str, Tensor]) -> bool:
+    may_be_sparse = guide._sparse or (guide._sparse is None and guide.latent_dim > MAX_DENSE)
+    return ("precision_entries" in stored and may_be_sparse) or (
+        "block_entries" in stored and guide._sparse is not False
+    )
+
+
 def adopt_stored(guide: Any, fresh: bool) -> None:
     """Take over loaded values from the store or, in a fresh guide, an earlier guide's."""
     store = stored_params()
@@ -111,7 +125,7 @@ def adopt_stored(guide: Any, fresh: bool) -> None:
     loaded = stored["loc"] not in _LIVE
     own, dim = guide._parameters["loc"], guide.latent_dim
     dense = "scale_tril" in stored and stored["scale_tril"].shape == (dim, dim)
-    fits = stored["loc"].shape == (dim,) and (dense or (guide._sparse and "precision_entries" in stored))
+    fits = stored["loc"].shape == (dim,) and (dense or _takes(guide, stored))
     if loaded and not fits:
         raise CheckpointError(
             f"The param store's {_full_name(guide, 'loc')!r} belongs to another model or kind of guide: it "
@@ -120,5 +134,5 @@ def adopt_stored(guide: Any, fresh: bool) -> None:
         )
     if fits and (loaded or fresh):
         values = {name: value.detach().to(own.device, copy=True) for name, value in stored.items()}
-        write(guide, {n: v if n == "precision_entries" else v.to(own.dtype) for n, v in values.items()})
+        write(guide, {n: v if n in ENTRIES else v.to(own.dtype) for n, v in values.items()})
         register(guide)

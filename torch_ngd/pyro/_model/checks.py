@@ -18,7 +18,7 @@ from .supports import latent_support
 
 SUBSAMPLED_LATENT = (
     "The latent site {site!r} lies inside the subsampled plate {plate!r}, so each batch has different "
-    "unknowns. Drop the subsampling and use sparse=True, or give the site to another guide in an "
+    "unknowns. Leave stochastic unset and keep the data in memory, or give the site to another guide in an "
     "AutoGuideList, or, if it is discrete, sum it out with infer={{'enumerate': 'parallel'}}."
 )
 DISCRETE_LATENT = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..._base.switches import unvalidated
+from .._internals import watching_subsamples
 from .handlers import Boundary
 from .sites import Layout
 from .supports import bijection, latent_support
@@ -36,9 +37,12 @@ class Program:
     """The `poutine.scale` on the guide. It cancels the same scale on the model."""
     params: Mapping[str, Tensor] = field(default_factory=dict)
     """Values that take the place of the param store's."""
+    all_rows: bool = False
+    """Whether plates that would draw a subsample take all their rows instead."""
 
     def __call__(self) -> Any:
-        return self.model(*self.args, **self.kwargs)
+        with watching_subsamples(lambda size, count: None) if self.all_rows else nullcontext():
+            return self.model(*self.args, **self.kwargs)
 
 
 def checked_program(model: Callable[..., Any], args: Any, kwargs: Any) -> Program:

@@ -48,6 +48,10 @@ class ModelPotential(Potential):
     def name(self, index: int) -> str:
         return self.layout.name(index)
 
+    @property
+    def is_noisy(self) -> bool:  # type: ignore[override]
+        return self.survey.noisy
+
     @contextmanager
     def context(self) -> Iterator[None]:
         with unchecked(), self._pins.held() if self._pins else nullcontext():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +17,14 @@ from torch import Tensor
 
 from ..._base.errors import NonFiniteError
 from ..._base.seeding import generator
+from ..._base.switches import EXCLUSIVE
 from ..._core.integration.potential import tensor_of
-from .._internals import HIDDEN, is_custom_start, mark_start
+from .._internals import HIDDEN, is_custom_start, mark_start, watching_subsamples
 from .checks import DISCRETE_LATENT, SUBSAMPLED_LATENT, subsampled_plate
 from .execution import Execution, Message, Program, convert_observation, is_enumerated, unchecked
 from .missing import declared_support
 from .sites import Layout, Site, describe, same_support
+from .subsampling import with_all_rows
 from .supports import bijection, latent_support
 
 
@@ -47,6 +50,25 @@ class _Start(InitMessenger):
 def _like_the_data(program: Program) -> Tensor:
     inputs = (*program.args, *program.kwargs.values())
     return next((x for x in inputs if isinstance(x, Tensor) and x.is_floating_point()), torch.empty(0))
+
+
+class _SubsamplesError(Exception):
+    """The model has come to a plate that would draw a subsample."""
+
+
+def _stop(size: int, count: int) -> None:
+    raise _SubsamplesError
+
+
+def find_program(
+    program: Program, init_loc_fn: Callable[[Message], Any], only: frozenset[str] | None, may_take_all: bool
+) -> tuple[Program, poutine.Trace, Layout, Tensor]:
+    """As `find_latents`, and first the program to fit: with all the rows of its plates, if it may and can."""
+    if may_take_all:
+        with suppress(_SubsamplesError), EXCLUSIVE, watching_subsamples(_stop):
+            return program, *find_latents(program, init_loc_fn, only)
+        program = with_all_rows(program)
+    return program, *find_latents(program, init_loc_fn, only)
 
 
 def find_latents(

@@ -69,7 +69,7 @@ class Predictor:
             raise TypeError(f"model must be callable, not {type(model).__name__}.")
         model = fitted.model if model is None else _handlers.handled(model, _handlers.handlers_of(fitted.model))
         model = _with_forecasts(_handlers.handled(model, _handlers.around()))
-        return replace(checked_program(model, args, kwargs), params=fitted.params)
+        return replace(checked_program(model, args, kwargs), params=fitted.params, all_rows=fitted.all_rows)
 
     def _scenario(self, program: Program, redraw: Iterable[str] = (), scoring: bool = False) -> Scenario:
         like: Tensor = next(iter(self.latents.values())).new_empty(0, dtype=self.potential.dtype)

@@ -15,8 +15,6 @@ from ..._base.arguments import check_count
 from ..._base.batching import gathered
 from ..._base.errors import ConvergenceWarning, warn
 from ..._base.seeding import generator, seeded
-from ..._core.integration.objective import Objective
-from ..._core.options import Options
 from ..._refine.posterior import Draws
 from ..._report.export import Content, Request, evenly_spaced, known, listed
 from ..._report.fingerprint import Fingerprint, is_fit_of
@@ -42,12 +40,6 @@ from .predictor import Predictor
 from .rows import IMPUTED
 
 DRAWS = 4000
-
-
-def _sparse_objective(potential: ModelPotential, precision: Any) -> Objective:
-    from ..._sparse_hessian.objective import SampledObjective
-
-    return SampledObjective(potential, precision.pattern, Options(), 0)
 
 
 class PyroResult(Result):
@@ -89,10 +81,7 @@ class PyroResult(Result):
                 partial(potential.prior_draws, like=gaussian.loc),
                 self._layout.scale_odds(MAX_SCALES, gaussian.loc),
             )
-            precision: Any = gaussian.precision
-            sampled = self._is_sparse and not self._densifies and not len(precision.pattern.directions)
-            objective = partial(_sparse_objective, potential, precision) if sampled else None
-            target = Target(potential, self._record.spent, objective, self._differentiable, starts, None, odds)
+            target = Target(potential, self._record.spent, None, self._differentiable, starts, None, odds)
             self._target = replace(
                 target, recentre=partial(Recentred.of, potential), constrain=self._layout.elementwise_values
             )
@@ -262,7 +251,7 @@ class PyroResult(Result):
             self._diagnosis = record.diagnosis if same else Diagnosis(False, advice)
 
     def _attach(self, program: Program) -> None:
-        guide = AutoPrecisionNormal(program.model, sparse=None if self._densifies else self._is_sparse)
+        guide = AutoPrecisionNormal(program.model, sparse=self._asked_sparse)
         guide._reads_store, guide._only = False, frozenset(self._layout)
         with seeded(self._record.seed):
             guide._setup_prototype(*program.args, **program.kwargs)
@@ -271,7 +260,7 @@ class PyroResult(Result):
                 f"The model has the sites {guide._layout.signature()}, but the result has "
                 f"{self._layout.signature()}. Pass the model and the arguments that were fitted."
             )
-        potential = ModelPotential(program, guide._layout, self._record.seed)
+        potential = ModelPotential(replace(program, all_rows=guide._all_rows), guide._layout, self._record.seed)
         with potential.context():
             run = potential.plain_run(self._mean)
         outline(potential, run)
@@ -283,6 +272,10 @@ class PyroResult(Result):
             raise ValueError(f"The model has the parameters {found}, but the result has {saved}.")
         self._layout = guide._layout
         self._connect(guide, potential, complete)
+
+    @property
+    def _asked_sparse(self) -> bool | None:
+        return None if self._densifies or self.structure == "blocks" else self._is_sparse
 
     def _connection(self) -> Any:
         return self._potential and (replace(self._potential.program, params={}), self._differentiable)

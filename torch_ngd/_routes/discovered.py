@@ -1,4 +1,4 @@
-"""Fit a Pyro model with a sparse precision: find the pattern, keep checking it, or go dense."""
+"""A sparse precision for a model that was not read as factors: find the pattern, keep checking it, or give it up."""
 
 from __future__ import annotations
 
@@ -11,30 +11,30 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..._base.errors import ImproperPosteriorError, PerformanceWarning, warn
-from ..._core.algebra.dense import MAX_DENSE
-from ..._core.algebra.gaussian import Gaussian
-from ..._core.algebra.start import dense_start
-from ..._core.control.ladder import Rung
-from ..._core.control.record import StepRecord
-from ..._core.control.state import State
-from ..._core.control.step import step
-from ..._core.integration.fast_path import FACTORS
-from ..._core.options import Options
-from ..._sparse_algebra.pattern import Pattern, TooDenseError
-from ..._sparse_algebra.precision import SparsePrecision
-from ..._sparse_hessian.objective import SampledObjective, find_entries
-from .._model.potential import ModelPotential
+from .._base.errors import ImproperPosteriorError, PerformanceWarning, warn
+from .._core.algebra.blocks import BlockPrecision
+from .._core.algebra.dense import MAX_DENSE
+from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import dense_start
+from .._core.control.ladder import Rung
+from .._core.control.record import StepRecord
+from .._core.control.state import State
+from .._core.control.step import step
+from .._core.integration.potential import Potential
+from .._core.options import Options
+from .._sparse_algebra.pattern import Pattern, TooDenseError
+from .._sparse_algebra.precision import SparsePrecision
+from .._sparse_hessian.objective import SampledObjective, find_entries
 
 DENSE_SHARE = 0.75
-_NEED = f"A sparse precision (sparse=True, or above the dense limit of {MAX_DENSE:,} unknowns)"
+_NEED = f"A sparse precision (sparse=True, or a rule of your own above the dense limit of {MAX_DENSE:,} unknowns)"
 
 
-class SparsePath:
-    """Steps a sparse state. When the model proves unsuitable, it hands back a dense state instead."""
+class DiscoveredPath:
+    """Steps a sparse state. When the model proves unsuitable, it hands back a dense state, or blocks."""
 
-    def __init__(self, potential: ModelPotential, options: Options, seed: int, given: Any) -> None:
-        if potential.survey.noisy:
+    def __init__(self, potential: Potential, options: Options, seed: int, given: Any) -> None:
+        if options.stochastic and potential.is_noisy:
             raise ValueError(f"{_NEED} needs the whole data set in each step; drop the subsampling or randomness.")
         if (
             options.curvature == "value"
@@ -54,8 +54,9 @@ class SparsePath:
         return self._objective
 
     def start(self, state: State) -> State:
-        if len(_precision(state).pattern.directions):  # Only factors can follow a term of low rank.
-            diagonal = Gaussian(state.gaussian.loc, SparsePrecision.diagonal(_precision(state).conditional_sd))
+        precision: Any = state.gaussian.precision
+        if not isinstance(precision, SparsePrecision) or len(precision.pattern.directions):  # Only factors have those.
+            diagonal = Gaussian(state.gaussian.loc, SparsePrecision.diagonal(precision.conditional_sd))
             state = state.restarted(diagonal)
         gaussian = state.gaussian
         try:
@@ -122,15 +123,10 @@ class SparsePath:
 
     def _go_dense(self, state: State, reason: str) -> State:
         gaussian, reason = state.gaussian, reason.rstrip(".")
-        if gaussian.precision.dim > MAX_DENSE:
-            obstacle = self.potential.fast_path.obstacle(FACTORS)
-            unread = f" It was not read as factors, because {obstacle}." if obstacle else ""
-            raise ValueError(
-                f"A sparse precision does not suit this model, because {reason}. Its {gaussian.precision.dim:,} "
-                f"unknowns are also above the dense limit of {MAX_DENSE:,}.{unread}"
-            ) from None
-        warn(f"Using a dense precision: sparse=True does not suit this model, because {reason}.", PerformanceWarning)
-        start = dense_start(gaussian.loc, _precision(state).conditional_sd.clamp(max=1.0))
+        is_large, sd = gaussian.precision.dim > MAX_DENSE, _precision(state).conditional_sd.clamp(max=1.0)
+        instead = "blocks" if is_large else "a dense precision"
+        warn(f"Using {instead}: sparse=True does not suit this model, because {reason}.", PerformanceWarning)
+        start = Gaussian(gaussian.loc, BlockPrecision.diagonal(sd)) if is_large else dense_start(gaussian.loc, sd)
         return state.restarted(start)
 
 

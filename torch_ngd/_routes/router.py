@@ -1,0 +1,300 @@
+"""Step a Gaussian by the best route that the model allows.
+
+    small models        dense
+    the others          factors, if those are convex
+                        or else blocks ──▶ factors │ dense │ blocks to the end
+
+The route follows from the state and the model alone, so a checkpoint resumes on the same one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._base.batching import memory_limit
+from .._base.errors import ImproperPosteriorError, NonFiniteError
+from .._base.log import Journal
+from .._core.algebra.blocks import BlockPrecision
+from .._core.algebra.dense import MAX_DENSE, check_dense_size
+from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.start import INIT_SCALE, dense_start, initial_sd
+from .._core.blocks import step as by_blocks
+from .._core.blocks.grouping import group
+from .._core.blocks.objective import BlockObjective
+from .._core.control.record import StepRecord
+from .._core.control.state import State
+from .._core.control.step import step
+from .._core.integration.distributed import Ranks, dense_objective
+from .._core.integration.fast_path import FACTORS
+from .._core.integration.objective import PotentialObjective
+from .._core.integration.potential import Potential
+from .._core.options import Options
+from .._factors.path import TooDearError, factors_of
+from . import costs
+
+if TYPE_CHECKING:
+    from .._factors.objective import FactorObjective
+    from .discovered import DiscoveredPath
+
+# What a fit by blocks holds at once, for each unknown of a very large model.
+BYTES_PER_UNKNOWN = 1000
+# Blocks hand over after this many steps even if they have not arrived, so that an improper posterior is reported.
+LONGEST_START = 200
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the front end knows of the unknowns, and what the user asked of their precision."""
+
+    shapes: Sequence[tuple[int, ...]]
+    """Of the variables that make up the flat vector."""
+    sparse: bool | None = None
+    """True insists on a sparse precision, and False on a dense one."""
+    pattern: Any = None
+    holds_dense: bool = False
+    """Whether a full-rank Gaussian must be held as a dense one, even where factors take its expectations."""
+    is_steady: bool = True
+    """Whether φ stays the same function, but for its own parameters."""
+
+
+def automatic_start(loc: Tensor, scale: float | Tensor) -> Gaussian:
+    """Diagonal for a large model, until its route is known."""
+    if len(loc) <= costs.SMALL or (isinstance(scale, Tensor) and scale.dim() == 2):
+        return dense_start(loc, scale)
+    if len(loc) * BYTES_PER_UNKNOWN > memory_limit():
+        raise ValueError(
+            f"{len(loc):,} unknowns need about {len(loc) * BYTES_PER_UNKNOWN / 1e9:.3g} GB, above the limit of "
+            f"{memory_limit() / 1e9:.3g} GB, four fifths of the machine's memory. Fit fewer, or use a larger machine."
+        )
+    return Gaussian(loc, BlockPrecision.diagonal(initial_sd(scale, loc)))
+
+
+class Router:
+    def __init__(
+        self,
+        potential: Potential,
+        options: Options,
+        seed: int,
+        ranks: Ranks,
+        wishes: Wishes,
+        like: Tensor,
+        is_main: bool = True,
+    ) -> None:
+        """A fit that is not the main one looks for another mode. It stays near its start, and logs nothing."""
+        self._is_main = is_main
+        self.potential, self.options, self.seed, self.ranks, self.wishes = potential, options, seed, ranks, wishes
+        self.dim, self._journal = len(like), Journal("fit" if is_main else None)
+        self.blocks = BlockObjective(potential, group(wishes.shapes, like.device), seed, ranks)
+        self.shortfall = ""
+        """Why the fit ends at blocks, once that is known."""
+        self._factored: FactorObjective | None = None
+        self._discovered: DiscoveredPath | None = None
+
+    def step(self, state: State, period: int = 0) -> State:
+        """`period` is the steps in a shuffled pass over the data."""
+        state = self.routed(state)
+        if _is_blocks(state):
+            self.potential.fast_path.expect(costs.BLOCK_FIT_POINTS // 8, 8)
+            new = by_blocks.step(self.blocks, state, self.options)
+            return new if state.converged else self._beyond_blocks(new)
+        try:
+            new = self._in_full_rank(state, period)
+        except (ImproperPosteriorError, NonFiniteError) as error:
+            # Either may be the start's fault, or the factors'. Blocks get much further from a poor start.
+            may_be_mended = state.by_factors or isinstance(error, ImproperPosteriorError)
+            if state.warmed or not (may_be_mended and self._may_start_by_blocks):
+                raise
+            self._journal.note("blocks", "the full-rank steps lost their way")
+            return self.step(self._as_blocks(state), period)
+        except TooDearError as error:
+            return self.step(self._without_factors(state, str(error)), period)
+        if new.problem and state.by_factors and (self.dim <= costs.SMALL or self._may_start_by_blocks):
+            return self.step(self._without_factors(state, "the fit by its factors did not converge"), period)
+        return new
+
+    def objective_of(self, state: State) -> PotentialObjective:
+        """For a state that has been routed."""
+        structure = state.gaussian.precision.structure
+        if state.by_factors and self._factored is not None:
+            return self._factored
+        if structure == "sparse" and self._discovered is not None:
+            return self._discovered.objective
+        return self._dense if structure == "dense" else self.blocks
+
+    def _in_full_rank(self, state: State, period: int) -> State:
+        if self._discovered is not None and state.gaussian.precision.structure == "sparse":
+            return self._discovered.step(state)
+        return step(self.objective_of(state), state, self.options, period=period)
+
+    @cached_property
+    def _dense(self) -> PotentialObjective:
+        objective = dense_objective(self.potential, [self.dim], self.options, self.seed, self.ranks)
+        objective.scales = objective.scales if self._is_main else None
+        return objective
+
+    @property
+    def _has_default_rule(self) -> bool:
+        options = self.options
+        return options.curvature == "gradient" and options.cubature is None and options.points is None
+
+    @property
+    def _may_start_by_blocks(self) -> bool:
+        return self.wishes.sparse is None and self._has_default_rule and self.options.is_default_update
+
+    def routed(self, state: State) -> State:
+        """The state in the form that its next step needs."""
+        if state.stride.velocity is not None:
+            return state
+        is_fresh, structure = not (state.steps or state.by_factors), state.gaussian.precision.structure
+        if (factored := self._read(state)) is not None:
+            is_large = self.dim > costs.SMALL and self._may_start_by_blocks and self._is_uncorrelated(state)
+            if not (is_fresh and is_large) or factored.is_convex(state.gaussian.loc):
+                return self._by_factors(state, factored)
+            self._journal.note("blocks first", "its factors are not convex, and are slow from a poor start")
+            return self._as_blocks(state)
+        if state.by_factors:
+            state = state.restarted()
+        if structure == "sparse" and self._discovered is not None:
+            return state
+        wants_own_rule = not (self._has_default_rule or self.options.stochastic) and self.dim > MAX_DENSE
+        if structure != "dense" and (self.wishes.sparse or wants_own_rule) and self._discovered is None:
+            from .discovered import DiscoveredPath
+
+            self._discovered = DiscoveredPath(self.potential, self.options, self.seed, self.wishes.pattern)
+            state = self._discovered.start(state)
+            return self._as_blocks(state) if _is_blocks(state) else state
+        if (is_fresh or structure != "dense") and (reason := self._why_blocks(state)):
+            self._journal.note("blocks", reason)
+            return self._as_blocks(state)
+        if is_fresh:
+            self._journal.note("dense", "its steps are affordable" if self.wishes.sparse is None else "sparse=False")
+        return state if structure == "dense" else self._as_dense(state)
+
+    def _why_blocks(self, state: State) -> str | None:
+        if self.wishes.sparse is False or not self._is_uncorrelated(state):
+            return None
+        if self.options.curvature == "value":
+            check_dense_size(self.dim, "Write the model in torch, so that it can be fitted from its gradients.")
+            return None
+        if self._may_start_by_blocks:
+            is_slow = costs.plain_dense_step(self.potential, self.dim) > costs.SLIGHT_STEP and self.ranks.size == 1
+            if self.dim > costs.SMALL or (is_slow and 2 * self.dim > costs.BLOCK_STEP_POINTS):
+                return f"it was not read as factors: {self._unread}"
+        # On minibatches a dense fit takes hundreds of steps, as one that is very far from Gaussian does.
+        is_dear = self.options.stochastic and self._has_default_rule and self._why_not_dense(1e6)
+        return self._why_not_dense(1e6) if self.dim > MAX_DENSE or is_dear else None
+
+    def _is_uncorrelated(self, state: State) -> bool:
+        """Whether blocks would lose nothing of this start."""
+        precision: Any = state.gaussian.precision
+        return precision.structure != "dense" or int(precision.roots[0].count_nonzero()) == self.dim
+
+    @property
+    def _unread(self) -> str:
+        if self.options.stochastic or not self.wishes.is_steady:
+            return "the model changes from one step to the next"
+        if self.ranks.size > 1:
+            return "its data are sharded"
+        return self.potential.fast_path.obstacle(FACTORS) or "its options ask for another update"
+
+    def _why_not_dense(self, bend: float) -> str | None:
+        if self.dim <= costs.SMALL:
+            return None
+        if self.dim > MAX_DENSE:
+            return f"its {self.dim:,} unknowns are above the dense limit of {MAX_DENSE:,}"
+        cost = costs.dense_fit(self.potential, self.dim, bend)
+        if self.ranks.gather(costs.affords(self.potential, cost))[0]:
+            return None
+        return f"a dense precision would take about {cost / 6e7:.0f} min (sparse=False insists on it)"
+
+    def _read(self, state: State) -> FactorObjective | None:
+        """The objective by factors, if it is wanted and there is one."""
+        potential, record = self.potential, state.record
+        is_whole = self.wishes.is_steady and self.ranks.size == 1 and self.wishes.pattern is None
+        if not (is_whole and self._has_default_rule and self.options.is_default_update):
+            return None
+        repays = self.dim > costs.SMALL or costs.plain_dense_step(potential, self.dim) > costs.SLIGHT_STEP
+        # A small hierarchy is read too, once its fit has gone on as long as a large one's would.
+        spent = state.steps * costs.plain_dense_step(potential, self.dim, record.points) if record else 0
+        if not (repays or state.by_factors or spent > 10 * costs.SLIGHT_STEP):
+            return None
+        factors = factors_of(potential, state.gaussian.loc, needs_scales=not repays)
+        if factors is None or not (repays or len(factors.held)):
+            return None
+        if self._factored is None or self._factored.factors is not factors:
+            from .._factors.objective import FactorObjective
+
+            self._factored = FactorObjective(potential, factors, self._affords_factors)
+        return self._factored
+
+    def _affords_factors(self, step_cost: float) -> bool:
+        return not self._may_start_by_blocks or costs.affords(self.potential, costs.FACTOR_STEPS * step_cost)
+
+    def _by_factors(self, state: State, factored: FactorObjective) -> State:
+        if not state.by_factors:
+            self._journal.note("factors", f"it was read as such, with {len(factored.factors.held)} scales")
+            if _is_blocks(state) and self.wishes.holds_dense:
+                state = self._as_dense(state)
+            if state.steps:
+                drags = not (state.converged or state.warmed) and self.dim <= costs.SMALL and self._is_main
+                state = state.restarted(factored.better_start(state.gaussian) if drags else None)
+        if (gaussian := factored.adopt(state.gaussian)) is not state.gaussian:
+            state = state.restarted(gaussian)
+        return replace(state, by_factors=True)
+
+    def _without_factors(self, state: State, reason: str) -> State:
+        self.potential.fast_path.refuse(FACTORS, reason)
+        return state.restarted() if self.dim <= costs.SMALL else self._as_blocks(state)
+
+    def _as_blocks(self, state: State) -> State:
+        loc, precision = state.gaussian.loc, state.gaussian.precision
+        sd = precision.sd.nan_to_num(INIT_SCALE).clamp(1e-30, INIT_SCALE) if state.steps else precision.sd
+        blocks = BlockPrecision.diagonal(sd, self.blocks.grouping.blocks)
+        if isinstance(precision, BlockPrecision) and precision.places:
+            blocks = precision  # An earlier fit's.
+        with torch.no_grad():
+            return by_blocks.started(self.blocks, replace(state.restarted(Gaussian(loc, blocks)), warmed=True))
+
+    def _as_dense(self, state: State) -> State:
+        return state.restarted(Gaussian(state.gaussian.loc, state.gaussian.precision.densely()))
+
+    def _beyond_blocks(self, state: State) -> State:
+        """Once the blocks have arrived, go on to full rank if that is affordable."""
+        assert state.record is not None
+        if self.shortfall:
+            return state
+        if not self._may_start_by_blocks:
+            self.shortfall = f"It was not read as factors, because {self._unread}; and {self._why_not_dense(1e6)}"
+            return state
+        has_arrived = state.record.decision != "continue" or state.trend.steps >= LONGEST_START
+        if not has_arrived:
+            return state
+        self.potential.fast_path.reconsider()
+        if (factored := self._read(state)) is not None:
+            try:
+                onward = self._by_factors(state, factored)
+                factored.check_cost(state.gaussian)
+                return _went_on(onward, state.record, "factors")
+            except TooDearError as error:
+                self.potential.fast_path.refuse(FACTORS, str(error))
+        if (reason := self._why_not_dense(self.dim * state.trend.bend)) is None:
+            self._journal.note("dense", "the blocks have arrived, and its steps are affordable")
+            return _went_on(self._as_dense(state), state.record, "a dense precision")
+        self.shortfall = f"It was not fitted by factors, because {self._unread}; and {reason}"
+        self._journal.note("blocks to the end", reason)
+        return state
+
+
+def _is_blocks(state: State) -> bool:
+    return isinstance(state.gaussian.precision, BlockPrecision)
+
+
+def _went_on(state: State, record: StepRecord, route: str) -> State:
+    reason = f"the blocks have arrived, and the fit goes on in full rank, by {route}"
+    return replace(state, record=replace(record, decision="restart", reason=reason))
