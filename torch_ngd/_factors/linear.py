@@ -17,6 +17,7 @@ from .._base.pulse import beat
 from .._compiler.program.building import Builder, distinct
 from .._compiler.program.form import Constant, Cumsum, Map, Node, Product, Program, Read, Sum
 from .._compiler.program.memory import Labels
+from .._sparse_algebra.sums import RunningSums
 from .scales import Degree, Degrees, NotFactorableError
 
 Array = np.ndarray
@@ -45,7 +46,10 @@ class Coefficients(Labels):
 class Forms:
     """Makes the matrices of linear nodes. Atom j is unknown j, and atom D is one."""
 
-    def __init__(self, program: Program, degrees: Degrees, coefficients: Coefficients) -> None:
+    def __init__(
+        self, program: Program, degrees: Degrees, coefficients: Coefficients, walks: RunningSums | None
+    ) -> None:
+        """With `walks`, the atoms hold their levels in place of their steps."""
         self.program, self.degrees, self.coefficients = program, degrees, coefficients
         self.one = program.input.size
         self.labels, self.unknowns = np.zeros(self.one + 1, np.int64), np.arange(self.one + 1)
@@ -55,6 +59,9 @@ class Forms:
         if len(held):
             atoms[held] = self.atoms(coefficients.of(Read(program.input))[held], np.full(len(held), self.one))
         self._made: dict[Node, sp.csr_array] = {program.input: self._rows(np.ones(self.one), atoms)}
+        if walks is not None:
+            differences = sp.block_diag([walks.matrix, sp.identity(program.parameters)], "csr")
+            self._made[program.input] = sp.csr_array(differences @ self._made[program.input])
 
     def atoms(self, labels: Array, unknowns: Array) -> Array:
         keys, inverse = distinct(labels * (self.one + 1) + unknowns)
@@ -146,8 +153,8 @@ class Forms:
         assert isinstance(node, Cumsum | Product)
         operand = self._read(node.reads[0], node.reads[0].length)
         if isinstance(node, Cumsum):
-            _check_size(operand.nnz * node.period / 2)
-        block = node.matrix.cpu().numpy() if isinstance(node, Product) else np.tri(node.period)
+            return _running_sums(operand, node.period)
+        block = node.matrix.cpu().numpy()
         _check_size(operand.nnz * len(block) / 2)
         sparse = _sparse(block)
         vectors = node.size // len(block)
@@ -168,6 +175,23 @@ class Forms:
         if node.name in ("sub", "neg"):
             parts[-1] = -parts[-1]
         return self._added(parts)
+
+
+def _running_sums(matrix: sp.csr_array, period: int) -> sp.csr_array:
+    """Of the rows. Down a column, each sum holds until the next entry, and leaves nothing where it has cancelled."""
+    by_column = sp.csc_array(matrix)
+    by_column.sum_duplicates()
+    rows, columns = by_column.indices.astype(np.int64), np.arange(matrix.shape[1]).repeat(np.diff(by_column.indptr))
+    if not len(rows):
+        return matrix
+    is_first = np.r_[True, (np.diff(columns) != 0) | (np.diff(rows // period) != 0)]
+    totals = by_column.data.cumsum()
+    totals -= (totals - by_column.data)[is_first][is_first.cumsum() - 1]
+    ends = np.where(np.r_[is_first[1:], True], (rows // period + 1) * period, np.r_[rows[1:], 0])
+    lengths = np.where(np.abs(totals) > 1e-9 * np.abs(by_column.data), ends - rows, 0)
+    _check_size(lengths.sum())
+    filled = np.arange(lengths.sum()) + (rows - lengths.cumsum() + lengths).repeat(lengths)
+    return sp.csr_array((totals.repeat(lengths), (filled, columns.repeat(lengths))), matrix.shape)
 
 
 def _sparse(block: Array) -> sp.csr_array:

@@ -17,6 +17,7 @@ from .._compiler.native.kernel import Kernel
 from .._compiler.program.form import Program
 from .._sparse_algebra import ldl
 from .._sparse_algebra.pattern import MAX_FILL, Pattern
+from .._sparse_algebra.sums import RunningSums
 from .design import Atoms
 from .families import AT_MEAN, BlackBox, Family, Rows, Squares, Tally
 from .linear import Array
@@ -43,6 +44,8 @@ class Expectation:
 class Factors:
     dtype, chunk = torch.float64, 64
     """For the fast path's checks, which call this as they do a kernel."""
+    walks: RunningSums | None = None
+    """Where it is set, `loc`, the gradient and the pattern are those of the walks' levels, and not of their steps."""
     parameters: Callable[[], Array] = staticmethod(partial(np.empty, 0))
     """Gives the model's own parameters. The coefficients depend on them as they do on the scales."""
 
@@ -119,6 +122,10 @@ class Factors:
         other.parameters = Factors.parameters
         return other
 
+    def levels(self, points: Tensor, transposed: bool = False) -> Tensor:
+        """Whole points in the factors' own coordinates; or, transposed, their gradients in the model's."""
+        return points if self.walks is None else self.walks.levels(points, transposed)
+
     def _through_scales(self, scales: Array, cotangent: Array) -> tuple[Array, Array]:
         """The coefficients, and the derivative in the scales and the parameters of their product with the cotangent."""
         if self._coefficients is None:
@@ -190,11 +197,13 @@ class Factors:
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
         """φ and ∇φ at each row, as a kernel gives them, for comparison with the plain model."""
         values, gradients = points.new_empty(len(points)), torch.empty_like(points)
-        for number, point in enumerate(points.numpy()):
+        dim = len(self.held) + len(self.rest)  # The points go on with the parameters, as they are now.
+        for number, point in enumerate(self.levels(points[:, :dim]).numpy()):
             found = self.expect(point[self.held], point[self.rest], None, AT_MEAN)
             values[number], row = found.value, gradients[number].numpy()
             row[self.rest], row[self.held] = found.gradient, found.slope
-            row[len(self.held) + len(self.rest) :] = found.by_parameters
+            row[dim:] = found.by_parameters
+        gradients[:, :dim] = self.levels(gradients[:, :dim], transposed=True)
         return {"value": values[:, None], "gradient": gradients}
 
 

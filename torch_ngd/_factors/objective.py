@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
 from .._core.integration import cubature
@@ -24,6 +24,7 @@ from .._core.integration.potential import Potential
 from .._sparse_algebra.cholesky import row_products
 from .._sparse_algebra.pattern import ANY_FILL, Pattern
 from .._sparse_algebra.precision import SparsePrecision
+from .._sparse_algebra.sums import SummedPrecision
 from .conditional import MATTERS, NEAR_MODE, ConditionalFitter, Fit, SliverFitter
 from .families import AT_MEAN
 from .linear import Array
@@ -92,9 +93,34 @@ class FactorObjective(PotentialObjective):
 
     def adopt(self, gaussian: Gaussian) -> Gaussian:
         """On this pattern, if it is sparse. Without its correlations, if those do not lie there."""
+        precision: Any = gaussian.precision
+        if isinstance(precision, SummedPrecision) and self.factors.walks is not None:
+            levels = self._on_pattern(Gaussian(gaussian.loc, precision.levels)).precision
+            if levels is precision.levels and bool((precision.factors == 1).all()):
+                return gaussian
+        if isinstance(precision, DensePrecision):
+            return gaussian
+        if isinstance(precision, SparsePrecision) and self.factors.walks is None:
+            return self._on_pattern(gaussian)
+        diagonal = SparsePrecision.diagonal if self.factors.walks is None else self.factors.walks.diagonal
+        return Gaussian(gaussian.loc, diagonal(precision.conditional_sd, self.pattern))
+
+    def _in_levels(self, gaussian: Gaussian) -> Gaussian:
+        precision: Any = gaussian.precision
+        if self.factors.walks is None:
+            return gaussian
+        if isinstance(precision, DensePrecision):
+            root = self.factors.levels(precision.roots[0].T).T
+            return Gaussian(self.factors.levels(gaussian.loc), DensePrecision([root], precision.log_det))
+        return Gaussian(self.factors.levels(gaussian.loc), precision.levels)
+
+    def _in_steps(self, gaussian: Gaussian) -> Gaussian:
+        walks, precision = self.factors.walks, gaussian.precision
+        assert isinstance(precision, SparsePrecision)
+        return gaussian if walks is None else Gaussian(walks.steps(gaussian.loc), SummedPrecision(precision, walks))
+
+    def _on_pattern(self, gaussian: Gaussian) -> Gaussian:
         precision = gaussian.precision
-        if isinstance(precision, BlockPrecision):
-            return Gaussian(gaussian.loc, SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
         if not isinstance(precision, SparsePrecision) or precision.pattern is self.pattern:
             return gaussian
         own, other = self.pattern.pack(), precision.pattern.pack()
@@ -105,11 +131,12 @@ class FactorObjective(PotentialObjective):
         return Gaussian(gaussian.loc, moved or SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
 
     def is_convex(self, loc: Tensor) -> bool:
-        return self.factors.is_convex(loc.numpy()[self.factors.held], loc.numpy()[self.factors.rest])
+        levels = self.factors.levels(loc).numpy()
+        return self.factors.is_convex(levels[self.factors.held], levels[self.factors.rest])
 
     def check_cost(self, near: Gaussian) -> None:
         """Raise `TooDearError` if, around this rough answer, the factors need too fine a rule."""
-        gaussian = self.adopt(near)
+        gaussian = self._in_levels(self.adopt(near))
         with np.errstate(all="ignore"):
             self._tier(gaussian, self._covariances(gaussian)[0])
 
@@ -135,7 +162,9 @@ class FactorObjective(PotentialObjective):
         if len(self.factors.held) or len(start) > MAX_SCALES:
             return False
         fitter = ConditionalFitter(self.factors.over_parameters())
-        if (fit := fitter.cold(start, gaussian.loc.numpy().copy(), gaussian.precision.sd.numpy())) is None:
+        if (
+            fit := fitter.cold(start, self.factors.levels(gaussian.loc).numpy(), gaussian.precision.sd.numpy())
+        ) is None:
             return False
         fit, covariance = fitter.mode(fit)
         self.potential.set_parameters(torch.from_numpy(fit.scales))
@@ -147,7 +176,8 @@ class FactorObjective(PotentialObjective):
 
     def better_start(self, gaussian: Gaussian) -> Gaussian | None:
         """The mode of the scales' evidence, and the Gaussian that is best there."""
-        factors, fitter, loc = self.factors, ConditionalFitter(self.factors), gaussian.loc.numpy().copy()
+        factors, fitter = self.factors, ConditionalFitter(self.factors)
+        loc = factors.levels(gaussian.loc).numpy().copy()
         if self.potential.arbitrary_start:
             own, at_zero = (
                 factors.expect(x[factors.held], x[factors.rest], None, AT_MEAN).value for x in (loc, 0 * loc)
@@ -165,7 +195,7 @@ class FactorObjective(PotentialObjective):
             slivers = SliverFitter(factors, partial(self._log_width, variances=variances))
             if (start := slivers.near(fit.scales, fit)) is not None:
                 fit = slivers.mode(start, covariance)[0]
-        narrow = self._narrow(fit, variances)
+        narrow = self._in_steps(self._narrow(fit, variances))
         return replace(narrow, precision=narrow.precision.densely()) if _is_dense(gaussian) else narrow
 
     def _narrow(self, fit: Fit, variances: Array) -> Gaussian:
@@ -224,8 +254,10 @@ class FactorObjective(PotentialObjective):
         return tier
 
     def moments(self, gaussian: Gaussian, level: int) -> Moments:
+        given, gaussian = gaussian, self._in_levels(gaussian)
         with np.errstate(all="ignore"):
-            value, gradient, curvature = self._moments(gaussian, level)
+            value, gradient, curvature, by_parameters = self._moments(gaussian, level)
+        gradient, self._by_parameters = self.factors.levels(gradient, transposed=True), (given, by_parameters)
         if isinstance(precision := gaussian.precision, DensePrecision):
             (root,) = precision.roots
             return Moments(
@@ -233,13 +265,13 @@ class FactorObjective(PotentialObjective):
             )
         return Moments(value, gradient, torch.from_numpy(curvature))
 
-    def _moments(self, gaussian: Gaussian, level: int) -> tuple[float, Tensor, Array]:
+    def _moments(self, gaussian: Gaussian, level: int) -> tuple[float, Tensor, Array, Array]:
         factors, rule, loc = self.factors, self._rules[level], gaussian.loc.numpy()
         held, rest, pattern = factors.held, factors.rest, factors.pattern
         covariances, rows = self._covariances(gaussian)
         root, failed = torch.linalg.cholesky_ex(torch.from_numpy(rows[:, held]))
         if failed:
-            return np.nan, gaussian.loc, np.zeros(len(self.pattern))
+            return np.nan, gaussian.loc, np.zeros(len(self.pattern)), factors.parameters() * np.nan
         inverse = torch.linalg.inv(root).numpy()
         moves = inverse @ rows  # How all the means move with each whitened scale.
         others = np.ascontiguousarray(moves[:, rest])
@@ -260,14 +292,13 @@ class FactorObjective(PotentialObjective):
             by_parameters += weight * found.by_parameters
             stein += weight * node[:, None] * slopes
 
-        self._by_parameters = gaussian, by_parameters
         # By Stein's identity `stein` is `moves` times the Hessian, which gives the scales' rows of that.
         pulled = pattern.times(curvature, others)
         cross, white = stein[:, rest] - pulled, stein @ moves.T
         own = 0.5 * (white + white.T) - pulled @ others.T - cross @ others.T - others @ cross.T
         rows = np.empty(moves.shape)
         rows[:, rest], rows[:, held] = inverse.T @ cross, inverse.T @ own @ inverse
-        return value, torch.from_numpy(gradient), self._joined(curvature, rows)
+        return value, torch.from_numpy(gradient), self._joined(curvature, rows), by_parameters
 
 
 def _is_dense(gaussian: Gaussian) -> bool:

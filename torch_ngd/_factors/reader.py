@@ -21,6 +21,7 @@ from .linear import Array, Coefficients, Forms, constant
 from .model import Factors
 from .scales import Degree, Degrees, NotFactorableError
 from .terms import Expression, Splitter, Term
+from .walks import find_walks
 
 # Terms with fewer rows, as from a loop, are joined to others of their kind.
 FEW_ROWS = 32
@@ -39,10 +40,7 @@ class _Reader:
     def __init__(self, program: Program, held: Array) -> None:
         self.program, self.held, self.builder = program, held, Builder(CPU)
         self.degrees, self.coefficients = Degrees(program, held), Coefficients(self.builder)
-        self.forms, splitter = (
-            Forms(program, self.degrees, self.coefficients),
-            Splitter(self.degrees, self.coefficients),
-        )
+        splitter = Splitter(program.input, self.degrees, self.coefficients)
         self.simple: list[Term] = []
         self.squares: list[Term] = []
         self.opaque: list[Term] = []
@@ -60,6 +58,8 @@ class _Reader:
                     if expressions.setdefault((each.count, frozenset(each.predictor_keys)), each) is not each:
                         expressions[each.count, frozenset(each.predictor_keys)].absorb(each)
         self.expressions = list(expressions.values())
+        self.walks = None if self.opaque else find_walks(program, self.degrees)  # A black box takes the steps.
+        self.forms = Forms(program, self.degrees, self.coefficients, self.walks)
 
     def _is_square(self, term: Term) -> bool:
         node = term.node
@@ -109,7 +109,9 @@ class _Reader:
         families += [BlackBox(program, renumbered[own], np.searchsorted(labels, scales)) for program, own in boxes]
         slopes = sum((np.bincount(renumbered[row.indices], row.data, len(keys)) for row in total), np.zeros(len(keys)))
         held = self.held[: len(self.held) - self.program.parameters]
-        return Factors(held, atoms, slopes, families, self._coefficient_program(labels))
+        factors = Factors(held, atoms, slopes, families, self._coefficient_program(labels))
+        factors.walks = self.walks
+        return factors
 
     def _summed(self, term: Term) -> sp.csr_array:
         """A term that is not nonlinear, as one row."""

@@ -53,8 +53,8 @@ def _values(read: Read, places: Array) -> Array:
 
 
 class Splitter:
-    def __init__(self, degrees: Degrees, coefficients: Coefficients) -> None:
-        self.degrees, self.coefficients = degrees, coefficients
+    def __init__(self, source: Input, degrees: Degrees, coefficients: Coefficients) -> None:
+        self.source, self.degrees, self.coefficients = source, degrees, coefficients
         self.summands = cache(_summands)
 
     def terms(self, value: Read) -> Iterator[Term]:
@@ -224,6 +224,10 @@ class _Writer:
         self._known: dict[tuple[Node, bytes], int] = {}
         self._visits = 0
         last = expression.step("mul", self._node(term.node, term.places), expression.leaf("data", term.weights))
+        if not expression.predictors:  # These rows are fixed, as a reference level's are. Any predictor will do.
+            unknown = np.full(len(term.places), np.argmin(self.degrees.held))
+            expression.leaf("predictors", (splitter.source, unknown))
+            last = expression.step("copy", last)
         if term.labels.any():
             expression.step("mul", last, expression.leaf("labels", term.labels))
 

@@ -122,7 +122,7 @@ class Plan:
     def _factors(self, gaussian: Gaussian) -> Any:
         """If they hold the scales that are wanted."""
         factors = factors_of(self.target.potential, gaussian.loc) if self.target.readable and self.over != [] else None
-        if factors is None or not len(factors.held):
+        if factors is None or not len(factors.held) or factors.walks is not None:
             return None
         return factors if self.over is None or sorted(self.over) == factors.held.tolist() else None
 

@@ -110,6 +110,6 @@ def template(packed: dict[str, Any]) -> Gaussian:
         return dense_start(loc, 1.0)
     if "blocks" in packed["precision"]:
         return Gaussian(loc, BlockPrecision.diagonal(torch.ones_like(loc)))
-    from .._sparse_algebra.precision import SparsePrecision
+    from .._sparse_algebra import sums
 
-    return Gaussian(loc, SparsePrecision.template(packed["precision"], loc))
+    return Gaussian(loc, sums.template(packed["precision"], loc))

@@ -13,6 +13,8 @@ from .._core.integration.potential import Potential
 AFFORDABLE = 6e7
 # A fit by factors takes about this many steps at its final rule.
 FACTOR_STEPS = 24
+# A dense fit takes its expectations at least this often.
+DENSE_EVALUATIONS = 12
 # A dense step that costs less than this is not worth avoiding, by factors or by a start from blocks.
 SLIGHT_STEP = 1e5
 # Up to this many unknowns a dense step takes few more points than a step by blocks, so it is always afforded.

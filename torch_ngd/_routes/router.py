@@ -46,6 +46,10 @@ if TYPE_CHECKING:
 BYTES_PER_UNKNOWN = 1000
 # Blocks hand over after this many steps even if they have not arrived, so that an improper posterior is reported.
 LONGEST_START = 200
+UNRESOLVED = (
+    "Only a very wide prior holds some combination of the unknowns, so rounding hides its curvature from a full-rank "
+    "precision. Narrow that prior, or fix one of the unknowns"
+)
 
 
 @dataclass(frozen=True)
@@ -108,8 +112,11 @@ class Router:
         except (ImproperPosteriorError, NonFiniteError) as error:
             # Either may be the start's fault, or the factors'. Blocks get much further from a poor start.
             may_be_mended = state.by_factors or isinstance(error, ImproperPosteriorError)
-            if state.warmed or not (may_be_mended and self._may_start_by_blocks):
+            is_unresolved = state.warmed and isinstance(error, ImproperPosteriorError) and self.potential.is_proper
+            if not (may_be_mended and self._may_start_by_blocks and (is_unresolved or not state.warmed)):
                 raise
+            if is_unresolved:
+                self.shortfall = UNRESOLVED
             self._journal.note("blocks", "the full-rank steps lost their way")
             return self.step(self._as_blocks(state), period)
         except TooDearError as error:
@@ -172,6 +179,8 @@ class Router:
         if (is_fresh or structure != "dense") and (reason := self._why_blocks(state)):
             self._journal.note("blocks", reason)
             return self._as_blocks(state)
+        if costs.plain_dense_step(self.potential, self.dim) > costs.SLIGHT_STEP:
+            self.potential.fast_path.expect(costs.DENSE_EVALUATIONS, 2 * self.dim)
         if is_fresh:
             self._journal.note("dense", "its steps are affordable" if self.wishes.sparse is None else "sparse=False")
         return state if structure == "dense" else self._as_dense(state)
@@ -239,11 +248,12 @@ class Router:
     def _by_factors(self, state: State, factored: FactorObjective) -> State:
         if not state.by_factors:
             self._journal.note("factors", f"it was read as such, with {len(factored.factors.held)} scales")
-            if _is_blocks(state) and self.wishes.holds_dense:
-                state = self._as_dense(state)
             if state.steps:
-                drags = not (state.converged or state.warmed) and self.dim <= costs.SMALL and self._is_main
-                state = state.restarted(factored.better_start(state.gaussian) if drags else None)
+                # The steps would only creep to where the evidence shows the scales to be.
+                creeps = self._is_main and (_is_blocks(state) or (self.dim <= costs.SMALL and not state.converged))
+                state = state.restarted(factored.better_start(state.gaussian) if creeps else None)
+            if self.wishes.holds_dense and state.gaussian.precision.structure != "dense":
+                state = self._as_dense(state)
         if (gaussian := factored.adopt(state.gaussian)) is not state.gaussian:
             state = state.restarted(gaussian)
         return replace(state, by_factors=True)
@@ -272,15 +282,14 @@ class Router:
         if not self._may_start_by_blocks:
             self.shortfall = f"It was not read as factors, because {self._unread}; and {self._why_not_dense(1e6)}"
             return state
-        has_arrived = state.record.decision != "continue" or state.trend.steps >= LONGEST_START
+        has_arrived = state.trend.rests or state.trend.steps >= LONGEST_START
         if not has_arrived:
             return state
         self.potential.fast_path.reconsider()
         if (factored := self._read(state)) is not None:
             try:
-                onward = self._by_factors(state, factored)
                 factored.check_cost(state.gaussian)
-                return _went_on(onward, state.record, "factors")
+                return _went_on(self._by_factors(state, factored), state.record, "factors")
             except TooDearError as error:
                 self.potential.fast_path.refuse(FACTORS, str(error))
         if (reason := self._why_not_dense(self.dim * state.trend.bend)) is None:

@@ -19,6 +19,7 @@ from .._core.algebra.gaussian import Gaussian
 from .._core.integration.audit import roughness
 from .checks.importance import Pool, affordable
 from .checks.response import Response, respond
+from .checks.softness import least_curvature
 from .diagnosis import Diagnosis
 from .modes.scouting import Mode, scout
 from .scales import find_scales
@@ -78,7 +79,11 @@ class Evidence:
 
 def linear_response(target: Target, gaussian: Gaussian, seed: int, skew: bool = True) -> Response:
     count = min(RESPONSE_DRAWS, max(FEWEST_RESPONSE_DRAWS, target.allowance // 4))
-    return respond(target.potential.gradients, gaussian, count, seed, skew=skew)
+    response = respond(target.potential.gradients, gaussian, count, seed, skew=skew)
+    if gaussian.precision.structure != "blocks" or response.worst > GROSS:
+        return response
+    softness = 1 / min(1.0, max(least_curvature(target.potential.gradients, gaussian, seed), 1e-9))
+    return replace(response, excess=softness * response.excess, least_excess=softness * response.least_excess)
 
 
 def judge(
@@ -208,6 +213,8 @@ def _cause(target: Target, gaussian: Gaussian, response: Response | None, seed: 
         return (
             f"Rounding moves the log density by {rounding:.2g} nats, which may be all that this check saw: use float64"
         )
+    if gaussian.precision.structure == "blocks":
+        return f"Blocks leave out correlations, and no Gaussian has skew: run result.refine(){remedy}"
     if response is not None and float(response.skew_errors.max()) > MEAN_LIMIT and response.worst < GROSS:
         return f"The skews of many unknowns add up, as in a hierarchy of small groups: run result.refine(){remedy}"
     if response is not None and response.worst < SLIGHT and float(response.mean_errors.max()) > MEAN_LIMIT:

@@ -323,7 +323,7 @@ class Builder:
         return Value(self, Product(math.prod(shape), matrix.dtype, (value.whole(),), matrix=matrix), shape)
 
     def sparse_product(self, height: int, rows: Tensor, columns: Tensor, entries: Tensor, value: Value) -> Value:
-        """The same for a matrix of these entries. One that only picks elements, as a one-hot one does, leaves no node."""
+        """The same for a matrix of these entries. A one-hot one only picks elements, and leaves no node."""
         products = value[..., columns.cpu().numpy()].to(widest([entries.dtype, value.dtype]))
         if not bool((entries == 1).all()):
             products = products * self.constant(entries.detach().clone())
@@ -347,7 +347,7 @@ def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _few_entries(matrix: Tensor) -> int:
-    """Up to this many nonzeros, a product is cheaper entry by entry, and its tables stay about as large as its result."""
+    """Up to this many nonzeros, a product is cheaper entry by entry, and its tables stay as small as its result."""
     return min(matrix.numel() // 8, 4 * max(matrix.shape))
 
 

@@ -189,6 +189,7 @@ def _decide(
     if fall > max(NEGLIGIBLE_GAIN, 0 if drifts else 2 * noise) or (drifts and noise > NEGLIGIBLE_GAIN):
         level -= bool(level and drifts and fall > 16 * noise)
         return Decision(replace(state, rung=Rung(level)), "continue", f"the blocks still gain {fall:.2g} nats a step")
+    state = replace(state, trend=replace(now, rests=error < 2 * WORST_ERROR))
     if now.steps < FEWEST_STEPS:
         return Decision(state, "continue", "the blocks may be resting on a plateau")
     wanted = options.tolerance or (ACCURACY if level < AMPLE_LEVEL else WORST_ERROR)

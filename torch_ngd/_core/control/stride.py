@@ -36,3 +36,5 @@ class Trend:
     """The variance of the whitened gradient's even part, for each unknown. It is zero on a Gaussian target."""
     steps: int = 0
     """By blocks, so far."""
+    rests: bool = False
+    """Whether the step gained no more than its noise costs."""

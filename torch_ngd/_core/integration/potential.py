@@ -112,6 +112,8 @@ class Potential:
     differentiable = True
     learned: Sequence[Tensor] = ()
     """Its own parameters θ, which are being learned. A trace takes them as inputs, after the point."""
+    is_proper = False
+    """Whether its priors are known to be proper."""
     is_noisy = False
     """Whether it is known to draw minibatches or random numbers."""
     custom_function: str | None = None

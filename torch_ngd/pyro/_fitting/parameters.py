@@ -51,9 +51,9 @@ def decode(params: Mapping[str, Any]) -> Gaussian:
         return Gaussian(loc, DensePrecision([as_working(params["scale_tril"]).tril()]))
     if "block_entries" in params:
         return Gaussian(loc, BlockPrecision.from_entries(params["block_entries"].detach(), loc))
-    from ..._sparse_algebra.precision import SparsePrecision
+    from ..._sparse_algebra.sums import from_entries
 
-    return Gaussian(loc, SparsePrecision.from_entries(params["precision_entries"].detach(), loc))
+    return Gaussian(loc, from_entries(params["precision_entries"].detach(), loc))
 
 
 def all_equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:

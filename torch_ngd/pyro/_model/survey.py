@@ -56,6 +56,7 @@ class Surveyed(Protocol):
     layout: Layout
     seed: int
     strict: bool
+    is_proper: bool
 
     def run(self, point: Tensor) -> Execution: ...
     def plain_run(self, point: Tensor) -> Execution: ...
@@ -101,6 +102,7 @@ def inspect(potential: Surveyed, point: Tensor) -> dict[str, float]:
         run = potential.run(point)
         drew = not all(map(torch.equal, before, (source.get_state() for source in global_generators())))
     checks.check_structure(run)
+    potential.is_proper = not any(checks.has_flat_prior(run.sites[name]) for name in potential.layout)
     if density.plate_nesting is None:  # Enumeration broadcasts on purpose.
         for site in run.sites.values():
             checks.check_broadcasting(site)

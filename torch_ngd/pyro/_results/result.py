@@ -380,7 +380,7 @@ class PyroResult(Result):
     def _fixed_draws(self, names: list[str]) -> dict[str, Tensor]:
         if self._kept or not names:
             return self._kept
-        size = sum(self._derived.get(name) or self._layout[name].size for name in names)
+        size = sum(self._derived[name] if name in self._derived else self._layout[name].size for name in names)
         count = affordable(DRAWS, max(size, self._layout.dim))
         if isinstance(posterior := self._record.posterior, Draws):
             count = min(count, len(posterior.locs))
