@@ -16,6 +16,7 @@ from torch_ngd._core.integration import cubature
 from torch_ngd._factors import path
 from torch_ngd._factors.model import Factors
 from torch_ngd._factors.objective import FactorObjective
+from torch_ngd._routes import costs
 from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
 
 from .helpers import close, errors, fit, fit_model
@@ -78,7 +79,7 @@ def random_model(seed):
 @pytest.fixture
 def eagerly(monkeypatch):
     """Even small models are read."""
-    monkeypatch.setattr(path, "WORTH_READING", 0)
+    monkeypatch.setattr(costs, "SLIGHT_STEP", 0)
 
 
 @pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning", "ignore:There is a performance drop")
@@ -172,7 +173,7 @@ def test_the_structure_is_chosen_unasked_and_the_types_stay(tmp_path, sparse):
     result.save(tmp_path / "result.pt")
     for each in (result, torch_ngd.load(tmp_path / "result.pt").attach(model)):
         assert each.evaluation.path == "factors" and each.precision.is_sparse == bool(sparse)
-        assert hasattr(each.guide.get_posterior(), "scale_tril") != bool(sparse)
+        assert isinstance(each.guide.get_posterior(), dist.MultivariateNormal) != bool(sparse)
         close(each.precision.to_dense(), precision, 1e-6)
         close(each.guide.get_posterior().variance, precision.inverse().diagonal(), 1e-9)
         close(each.loc, mean, 1e-6)
@@ -265,12 +266,13 @@ def test_wrong_factors_are_refused_at_the_start_or_at_the_answer(eagerly, monkey
         close(result.loc, y.sum(0) / 4.01, 1e-6)
 
 
-def test_what_has_no_structure_above_the_dense_limit_is_refused_with_the_cause():
+def test_what_has_no_structure_above_the_dense_limit_gets_blocks_with_the_cause():
     def model():
         pyro.factor("joint", -normal("x", 1.0, 6000).logsumexp(0))
 
-    with pytest.raises(ValueError, match=r"5,000.*not read as factors, because one of its terms"):
-        fit_model(model)
+    result = fit_model(model)
+    assert result.structure == "blocks" and result.converged
+    assert all(words in result.summary().verdict for words in ("not of full rank", "one of its terms", "5,000"))
     with pytest.raises(ValueError, match=r"5,000.*sparse=True"):
         fit_model(model, sparse=False)
 
@@ -284,7 +286,7 @@ def test_draws_that_would_not_fit_in_memory_are_refused_at_once():
 def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(groups, sparse, monkeypatch):
     y = binary_pairs(groups)[0]
     if groups == 12:  # It is read late, once its black box has taken two steps.
-        monkeypatch.setattr(path.FactorPath, "_step_cost", lambda self, state, points=0: 6e5 * (points > 20))
+        monkeypatch.setattr(costs, "plain_dense_step", lambda potential, dim, points=0: 6e5 * (points > 20))
 
     def run(steps, state=None):
         pyro.clear_param_store()

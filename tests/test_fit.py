@@ -232,7 +232,6 @@ def test_a_bad_option_is_named(options, named):
         (lambda x: x @ x * math.nan, torch.zeros(2), NonFiniteError, "NaN"),
         (lambda x: x.sum(), torch.zeros(2, 2), ValueError, "init"),
         (lambda x: x.sum(), torch.tensor([math.nan]), ValueError, "init"),
-        (lambda x: x.logsumexp(0) + x @ x, torch.zeros(6000), ValueError, "5,000.*not read as factors"),
         (lambda x: x @ x + torch.rand(()), torch.zeros(2), ValueError, "stochastic=True"),
         (lambda x: {}["mine"], torch.zeros(2), KeyError, "mine"),
     ],

@@ -50,6 +50,7 @@ LAYERS = [
     {"_core"},
     {"_sparse_algebra", "_chains", "_optimizer", "nn", "geometry"},
     {"_factors", "_sparse_hessian"},
+    {"_routes"},
     {"_verdict"},
     {"_refine"},
     {"_report"},

@@ -255,7 +255,7 @@ def raising():
 
 
 def local_latents():
-    with pyro.plate("rows", 10, subsample_size=2):
+    with pyro.plate("rows", 10**9, subsample=torch.arange(2)):
         pyro.sample("local", dist.Normal(0.0, 1.0))
 
 
@@ -279,7 +279,7 @@ def flat(support):
             "'theta'",
         ),
         (lambda: pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.zeros(())), ValueError, "no continuous latent"),
-        (local_latents, ValueError, "'local'.*'rows'.*sparse=True"),
+        (local_latents, ValueError, "'local'.*'rows'.*another guide"),
         (raising, ZeroDivisionError, "^mine$"),
     ],
 )

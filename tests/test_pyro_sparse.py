@@ -142,13 +142,13 @@ def total_variation(y):
     pyro.sample("y", dist.Normal(x, 0.5).to_event(1), obs=y)
 
 
-def test_a_kink_goes_dense_if_it_fits_and_is_refused_if_not_without_factors():
+def test_a_kink_goes_dense_if_it_fits_and_gets_blocks_if_not_without_factors():
     y = random_walk_data(6000)
     with pytest.warns(PerformanceWarning, match="kink"):
         result = fit_model(total_variation, (y[:15],), sparse=True)
     assert max(gaussian_errors(result, fit_model(total_variation, (y[:15],)))) < 0.06
-    with torch_ngd.set_fast_paths(False), pytest.raises(ValueError, match=r"kink along site 'x\[\d+\]'.*Smooth it"):
-        fit_model(total_variation, (y,), sparse=True)
+    with torch_ngd.set_fast_paths(False), pytest.warns(PerformanceWarning, match=r"blocks.*kink along site 'x\[\d+\]'"):
+        assert fit_model(total_variation, (y,), sparse=True).structure == "blocks"
 
 
 def test_a_dense_model_says_so_and_goes_dense():
@@ -169,7 +169,7 @@ def test_bad_sparse_models_are_named():
     with pytest.raises(NonFiniteError, match="'y'"):
         fit_model(random_walk, (y / 0,), sparse=True)
     with pytest.raises(ValueError, match="subsampling"):
-        fit_model(linear_model, (*linear_data(), 5), sparse=True)
+        fit_model(linear_model, (*linear_data(), 5), sparse=True, stochastic=True)
     with pytest.raises(RuntimeError, match="PyroNGD"):
         run_svi(random_walk, AutoPrecisionNormal(random_walk, sparse=True), 2, y, optimizer=pyro.optim.Adam({}))
 

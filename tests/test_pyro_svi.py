@@ -135,9 +135,9 @@ def test_a_failed_step_leaves_the_guide_as_it_was():
     assert torch.equal(guide.loc, before) and run_svi(linear_model, guide, 8, x, y, optimizer=optimizer).converged
 
 
-def test_a_subsampled_plate_turns_averaging_on():
+def test_a_subsampled_plate_is_averaged_if_minibatches_are_insisted_on():
     x, y = linear_data(5030)
-    exact, result = linear_posterior(x, y), fit_model(linear_model, (x, y, 100))
+    exact, result = linear_posterior(x, y), fit_model(linear_model, (x, y, 100), stochastic=True)
     mean_error, spread_error = errors(result.loc, result.covariance.diagonal().sqrt(), exact.loc, exact.stddev)
     assert result.converged and result.steps < 1000 and mean_error < 0.4 and spread_error < 0.02
     assert not result.diagnose().conclusive and "attach" in str(result.summary())

@@ -232,7 +232,7 @@ def test_a_refined_result_saves_pickles_and_exports(tmp_path, model, sparse):
 def test_without_the_whole_model_it_names_the_way_out(tmp_path):
     data = linear_data(200)
     fit_model(schools).save(tmp_path / "result.pt")
-    for result in (torch_ngd.load(tmp_path / "result.pt"), fit_model(linear_model, (*data, 50))):
+    for result in (torch_ngd.load(tmp_path / "result.pt"), fit_model(linear_model, (*data, 50), stochastic=True)):
         with pytest.raises(ValueError, match="attach"):
             result.refine()
     assert refined(torch_ngd.load(tmp_path / "result.pt").attach(schools)).diagnose().reliable

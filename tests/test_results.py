@@ -132,7 +132,7 @@ def test_a_saved_result_is_sampled_in_a_new_process_without_the_data(tmp_path):
 
     result, path = fit_model(model, linear_data()), tmp_path / "result.pt"
     result.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 3 and path.stat().st_size < 20_000
+    assert torch.load(path, weights_only=True)["version"] == 4 and path.stat().st_size < 20_000
     program = (
         "import sys, torch, torch_ngd; r = torch_ngd.load(sys.argv[1]);"
         "torch.save((r.sample(5, seed=1), str(r.summary())), sys.argv[2])"

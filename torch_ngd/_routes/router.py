@@ -104,6 +104,7 @@ class Router:
         """`period` is the steps in a shuffled pass over the data."""
         state = self.routed(state)
         if _is_blocks(state):
+            self.potential.fast_path.release_factors()
             self.potential.fast_path.expect(costs.BLOCK_FIT_POINTS // 8, 8)
             new = by_blocks.step(self.blocks, state, self.options)
             return new if state.converged else self._beyond_blocks(new)

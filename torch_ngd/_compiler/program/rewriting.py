@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from .building import Builder, Value
@@ -38,9 +39,27 @@ class Rewriter:
 
     def _exponent(self, value: Value) -> Value | None:
         node = value.node
+        if isinstance(node, Sum) and (joined := self._joined_exponents(node)) is not None:
+            return joined[value.table]
         if not (isinstance(node, Map) and node.name == "exp"):
             return None
         return self.builder.of(node.reads[0]).expand((node.size,))[value.table]
+
+    def _joined_exponents(self, node: Sum) -> Value | None:
+        """Of a concatenation of exponentials and positive constants."""
+        parts, counts = [], np.zeros(node.size)
+        for number, (read, target) in enumerate(zip(node.reads, node.targets, strict=True)):
+            part = self.builder.of(read).expand((node.length(number),))
+            places = np.broadcast_to(np.arange(node.size) if target is None else target.table, part.size)
+            if part.is_constant and bool((part.tensor() >= 0).all()):
+                filled = (part.tensor() > 0).cpu().numpy()
+                parts.append((part[filled].map("log"), places := places[filled]))
+            elif isinstance(read.node, Map) and (exponent := self._exponent(part)) is not None:
+                parts.append((exponent, places))
+            else:
+                return None
+            counts += np.bincount(places, minlength=node.size)
+        return self.builder.sum(parts, node.size, node.dtype) if (counts == 1).all() else None
 
     def _in_exponents(self, name: str, operands: list[Value]) -> Value | None:
         if name not in ("log", "mul", "div"):

@@ -171,7 +171,7 @@ def _advance(
         gaussian, gain = leap.leapt(objective.values, gaussian, (trend.coarse, coarse), spans, noise)
     after = Trend(shift, coarse, found.loss, found.bend, trend.steps + 1)
     state = replace(state, gaussian=gaussian, stride=found.stride, trend=after, converged=False)
-    error = float(shift.square().mean().sqrt()) / math.sqrt(2)  # Both ends of the step have it.
+    error = float(shift.square().mean(1).max().sqrt()) / math.sqrt(2)  # Both ends of the step have it.
     return error, found.loss, _decide(objective, state, trend, gain + found.learned, error, options)
 
 

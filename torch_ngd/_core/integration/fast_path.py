@@ -104,13 +104,17 @@ class FastPath:
             self._active, self.evaluation = False, self._evaluation()
         if (points := draws(outcome)) is None:
             return outcome
-        points = points[: CHECKED_POINTS if self._factors is None else FEWEST_POINTS]
+        points = self._as_the_model_sees(points[: CHECKED_POINTS if self._factors is None else FEWEST_POINTS])
         used = [*self._used.items(), *([] if self._factors is None else [(True, self._factors)])]
         expected = {kind: self.model.plain(points, kind) for kind in {kind for kind, _ in used}}
         if fault := next(filter(None, (self._fault(each, points, expected[kind]) for kind, each in used)), None):
             self._obstacles = dict.fromkeys(PATHS[1:], f"at the answer, its trace {fault}")
             warn(f"The work is done again with plain runs of the model: {self._obstacles[TORCH]}.", PerformanceWarning)
         return self.run(task, draws, spent, agree) if any(agree(bool(fault))) else outcome
+
+    def _as_the_model_sees(self, points: Tensor) -> Tensor:
+        """Factors work in float64, and would otherwise be compared with the model at other points than theirs."""
+        return points.to(self.model.dtype).to(points.dtype)
 
     def keep_credit(self) -> None:
         self.credit = self._spent
@@ -224,6 +228,7 @@ class FastPath:
 
     def _trace(self, points: Tensor, gradient: bool) -> bool:
         points = points[:: max(1, len(points) // CHECKED_POINTS)][:CHECKED_POINTS].detach().clone()
+        points = self._as_the_model_sees(points)
         expected = self.model.plain(points, gradient)
         if int((finite := finite_rows(expected)).sum()) < FEWEST_POINTS:
             return False

@@ -214,7 +214,7 @@ class AutoPrecisionNormal(AutoContinuous):
                     stack.enter_context(plates[frame.name])
                 event_dim = self._layout[name].event_dim
                 if self._all_rows:
-                    value, log_det = pyro.subsample(value, event_dim), pyro.subsample(log_det, 0)
+                    value, log_det = pyro.subsample(value, event_dim=event_dim), pyro.subsample(log_det, event_dim=0)
                 result[name] = pyro.sample(name, dist.Delta(value, log_density=-log_det, event_dim=event_dim))
         return result
 
