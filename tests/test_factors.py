@@ -338,7 +338,7 @@ def test_equal_rows_are_merged_and_nearly_equal_ones_are_not():
 
 
 def test_bounded_effects_of_small_groups_are_right_as_they_are_reported(monkeypatch):
-    monkeypatch.setattr("torch_ngd._refine.methods.QUICK_CHAINS", 0)
+    monkeypatch.setattr("torch_ngd._refine.nesting.route.QUICK_CHAINS", 0)
     y = torch.poisson(torch.rand(40) * 2)
 
     def model():

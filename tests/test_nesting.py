@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_ngd import ConvergenceWarning
-from torch_ngd._refine.nesting import lattice
+from torch_ngd._refine.nesting import ridges
 
 from .helpers import close, errors, fit, fit_model
 
@@ -52,8 +52,8 @@ def test_a_bent_ridge_is_followed_along_both_arms(rows):
         assert max(errors(better.summary()[name]["mean"], better.summary()[name]["sd"], mean, sd)) < 0.05
 
 
-def test_a_lattice_that_runs_out_of_nodes_is_not_reliable(monkeypatch):
-    monkeypatch.setattr(lattice, "MAX_NODES", 100)
+def test_a_ridge_that_cannot_be_followed_is_not_reliable(monkeypatch):
+    monkeypatch.setattr(ridges, "MOST_PATCHES", 2)
     result = fit_model(two_variances, (torch.randn(80, generator=torch.Generator().manual_seed(0)),))
     with pytest.warns(ConvergenceWarning, match="Not reliable"):
         assert not result.refine(progress=False, budget=200).diagnose().reliable

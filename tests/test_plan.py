@@ -15,15 +15,12 @@ from torch_ngd._chains import sampler
 from torch_ngd._chains.budget import Budget
 from torch_ngd._chains.metric import LowRankChange
 from torch_ngd._chains.mixing import mixing
-from torch_ngd._chains.spaces import Whitened
 from torch_ngd._core.control import stopping
 from torch_ngd._core.control.state import State
-from torch_ngd._refine.methods import Methods
-from torch_ngd._refine.refinement import Plan, unchecked
 from torch_ngd._verdict.modes import scouting
 
 from .helpers import close, errors, fit, fit_model
-from .test_refine import Y, refined, schools, schools_posterior, two_wells, worst_error
+from .test_refine import Y, refined, schools, two_wells, worst_error
 
 
 def skewed():
@@ -109,20 +106,6 @@ def test_a_wide_ridges_two_scales_are_followed_along_their_long_arm(seed, dtype)
     assert max(errors(better.loc[:2].double(), better.covariance.diagonal()[:2].sqrt().double(), mean, sd)) < 0.1
 
 
-def test_chains_at_nodes_need_the_cells_volumes():
-    result = fit_model(schools)
-    target, gaussian = result._target, result._record.gaussian
-    plan, exact = Plan(target, None, 0, Budget(target.potential)), schools_posterior(Y)["tau"]
-    nesting = plan._nested(unchecked(gaussian), plan._conditional(gaussian)[0](), True)
-
-    def error(log_cells):
-        sampled = Methods(target, 0, Budget(target.potential)).sampled_at_nodes(replace(nesting, log_cells=log_cells))
-        tau = sampled.posterior.locs[:, 1].exp()
-        return max(errors(tau.mean(), tau.std(), *exact))
-
-    assert error(nesting.log_cells) < 0.08 < error(0 * nesting.log_cells)
-
-
 def test_smaller_steps_keep_the_right_distribution_where_the_usual_one_fails():
     """Part of the mass lies in a narrow spike."""
     mixture = dist.MixtureSameFamily(
@@ -130,8 +113,8 @@ def test_smaller_steps_keep_the_right_distribution_where_the_usual_one_fails():
     )
     result = fit(lambda x: 0.5 * x @ x, torch.zeros(1))
     potential = fit(lambda x: -mixture.log_prob(x[0]), torch.ones(1))._target.potential
-    chains = sampler._Sampler(Whitened(potential, result._record.gaussian), 2000, 0, Budget(potential), ())
-    chains.spot, chains.step = chains.space.at(mixture.sample((2000, 1))), 0.5
+    chains = sampler._Sampler(sampler.Space(potential, result._record.gaussian), 2000, 0, Budget(potential))
+    chains.spot, chains.step = chains.dynamics.at(mixture.sample((2000, 1))), 0.5
     shares = []
     for _ in range(25):
         chains.move()
@@ -197,9 +180,10 @@ def test_a_large_metric_finds_a_wide_direction():
     axis = torch.nn.functional.normalize(torch.randn(600), dim=0)
     noise = torch.randn(400, 600)
     along = (noise @ axis)[:, None] * axis
-    change = LowRankChange.of(noise + 19 * along, noise - 0.95 * along)
-    assert float((change.solve(noise + 19 * along)).svd().S[0]) / 400**0.5 < 5
-    close(change.times(change.solve(noise)), noise, 1e-10)
+    change = LowRankChange.of(noise + 19 * along, noise - 0.95 * along, noise[:0])
+    root = change.times(torch.eye(600))
+    assert float(((noise + 19 * along) @ root.inverse()).svd().S[0]) / 400**0.5 < 5
+    close(change.transposed_times(torch.eye(600)), root.T, 1e-10)
 
 
 @pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning")
@@ -253,15 +237,3 @@ def test_a_hopeless_gaussian_is_left_to_refinement_unless_a_tolerance_insists(mo
     better = refined(rough)
     assert better.converged and better.diagnose().reliable
     close(better.loc, torch.digamma(torch.tensor(0.15)).expand(40), 0.15 * 6.7)
-
-
-def test_chains_that_are_over_halfway_get_the_rest_of_the_budget():
-    result = fit(lambda x: x @ x / 2, torch.zeros(3))
-    potential, gaussian = result._target.potential, result._record.gaussian
-
-    def run(share, gives_up):
-        budget = Budget(potential, 10_000)
-        return sampler.run_chains(Whitened(potential, gaussian), 16, 4000, share, 0, budget, (), gives_up, fewest=0)
-
-    share = 3 * run(10_000, False).gradients // 4
-    assert run(share, False).effective < 4000 <= run(share, True).effective

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from .._base.pulse import OutOfTime
 from .._core.integration.potential import Potential
 
-DEFAULT_MICROSECONDS, FEWEST_GRADIENTS, MOST_GRADIENTS = 4e7, 4000, 100_000
+DEFAULT_MICROSECONDS, FEWEST_GRADIENTS, MOST_GRADIENTS = 4e7, 10_000, 100_000
 # What chains take where all goes well. Another method is worth trying if it costs less than that, or under a second.
 USUAL_GRADIENTS, ALWAYS_AFFORDED = 2000, 1e6
 # Where each stage begins, as a share of the whole.
@@ -21,7 +21,7 @@ STAGES = {"checking": 0.02, "scouting": 0.05, "finding scales": 0.1, "nesting": 
 
 def chain_count(potential: Potential) -> int:
     """As many as cost little more than the overhead that they share."""
-    return 64 if potential.work < 2000 else 32 if potential.work < 10**5 else 16
+    return 64 if potential.work < 2000 else 32 if potential.work < 30_000 else 8
 
 
 class Budget:
@@ -43,6 +43,10 @@ class Budget:
     def postpone(self, stop: BaseException) -> None:
         """Keep an interrupt until the method that caught it has handed in what it has."""
         self._stop = stop
+
+    @property
+    def is_stopped(self) -> bool:
+        return self._stop is not None
 
     def resume(self) -> None:
         if self._stop is not None:
@@ -68,6 +72,11 @@ class Budget:
     def spend(self, microseconds: float) -> None:
         self._otherwise += microseconds / self._microseconds
         self.tick(self._stage)
+
+    def beat(self, *_: object) -> None:
+        """Long work that knows no stage, such as tracing, still meets the deadline."""
+        if time.monotonic() > self._deadline and self._stop is None:
+            raise OutOfTime
 
     def spend_gradients(self, count: int) -> None:
         self._by_chains += count

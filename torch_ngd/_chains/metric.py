@@ -1,4 +1,4 @@
-"""Better coordinates for chains, from their draws and gradients, as in nutpie.
+"""A better metric for chains, from their draws and gradients, as in nutpie.
 
 The metric is the geometric mean of the draws' covariance and the gradients' inverse one. On a Gaussian target their
 sampling errors cancel, so few draws suffice.
@@ -6,15 +6,22 @@ sampling errors cancel, so few draws suffice.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._compiler.program.stages import LowRank, Scale, Stage
+from .._core.algebra.dense import DensePrecision
+from .._core.algebra.gaussian import Precision
+
 # This many imaginary draws from a standard normal, for each unknown, steady a dense metric.
 PRIOR_DRAWS = 0.2
 # A large metric is a diagonal, and at most this many directions from each of the two, if they are off by this factor.
 RANK, OFF = 12, 1.4
+# No direction is stretched so far that its gradients have a larger sd than this, as two narrow modes would have it.
+STIFFEST = 2.0
 
 
 def dense_change(positions: Tensor, forces: Tensor) -> Tensor:
@@ -40,28 +47,61 @@ class LowRankChange:
     stretches: Tensor
 
     @classmethod
-    def of(cls, positions: Tensor, forces: Tensor) -> LowRankChange:
-        factors = (positions.std(0) / forces.std(0)).sqrt().nan_to_num(1.0).clamp(0.1, 10)
+    def of(cls, positions: Tensor, forces: Tensor, likely: Tensor) -> LowRankChange:
+        """`likely` are directions to measure beside those that the draws suggest."""
+        stiffness = forces.std(0)
+        factors = (positions.std(0) / stiffness).sqrt().minimum(STIFFEST / stiffness).nan_to_num(1.0).clamp(0.1, 10)
         positions, forces = (positions - positions.mean(0)) / factors, (forces - forces.mean(0)) * factors
-        # Half of the draws choose the directions and the others measure them, so that chance selects none.
-        half = len(positions) // 2
-        leading = [_leading(part[:half]) for part in (positions, forces)]
-        basis = torch.linalg.qr(torch.cat(leading).T).Q
-        stretches, rotation = torch.linalg.eigh(dense_change(positions[half:] @ basis, forces[half:] @ basis))
+        # Every other chain chooses the directions and the rest measure them, so that chance selects none.
+        leading = [_leading(part[::2]) for part in (positions, forces)]
+        positions, forces = positions[1::2], forces[1::2]
+        basis = torch.linalg.qr(torch.cat([likely, *leading]).T).Q
+        stretches, rotation = torch.linalg.eigh(dense_change(positions @ basis, forces @ basis))
+        axes = (basis @ rotation).T
+        stretches = stretches.minimum(STIFFEST / (forces @ axes.T).std(0))
         kept = (stretches > OFF) | (stretches < 1 / OFF)
-        return cls(factors, (basis @ rotation[:, kept]).T.contiguous(), stretches[kept])
+        return cls(factors, axes[kept].contiguous(), stretches[kept])
 
-    def _stretched(self, rows: Tensor, power: int) -> Tensor:
-        return torch.addmm(rows, rows @ self.axes.T * (self.stretches**power - 1), self.axes)
+    def _stretched(self, rows: Tensor) -> Tensor:
+        return torch.addmm(rows, rows @ self.axes.T * (self.stretches - 1), self.axes)
 
     def times(self, rows: Tensor) -> Tensor:
-        return self._stretched(rows, 1) * self.factors
+        return self._stretched(rows) * self.factors
 
     def transposed_times(self, rows: Tensor) -> Tensor:
-        return self._stretched(rows * self.factors, 1)
+        return self._stretched(rows * self.factors)
 
-    def solve(self, rows: Tensor) -> Tensor:
-        return self._stretched(rows / self.factors, -1)
+
+@dataclass(frozen=True)
+class Metric:
+    """S: the root of the fit's covariance, after what warm-up has changed."""
+
+    fitted: Precision
+    change: LowRankChange | None = None
+
+    def colour(self, momenta: Tensor) -> Tensor:
+        return self.fitted.colour(momenta if self.change is None else self.change.times(momenta))
+
+    def whiten(self, gradients: Tensor) -> Tensor:
+        white = self.fitted.whiten(gradients)
+        return white if self.change is None else self.change.transposed_times(white)
+
+    def stages(self) -> list[Stage]:
+        if (change := self.change) is None:
+            return self.fitted.stages()
+        own = LowRank(change.axes.numpy(), change.stretches.numpy() - 1), Scale(change.factors.numpy())
+        return [*own, *self.fitted.stages()]
+
+    def adapted(self, points: Tensor, gradients: Tensor, places: Sequence[int], in_full: bool) -> Metric:
+        """To these draws. Unless `in_full`, by a diagonal and a few directions, among them those of the `places`."""
+        fitted = self.fitted
+        positions, forces = fitted.whiten(fitted.times(points - points.mean(0))), fitted.whiten(gradients)
+        if not in_full:
+            units = points.new_zeros(len(places), fitted.dim)
+            units[range(len(places)), list(places)] = 1
+            return Metric(fitted, LowRankChange.of(positions, forces, fitted.whiten(units)))
+        root = fitted.colour(dense_change(positions, forces)).T.contiguous()
+        return Metric(DensePrecision([root])) if bool(root.isfinite().all()) else self
 
 
 def _leading(rows: Tensor) -> Tensor:

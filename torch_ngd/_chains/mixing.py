@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 # Autocorrelations are summed for this many unknowns: those that the scatter of the chains' means puts last.
 SUSPECTS = 24
+# Among more unknowns than this, the largest scatter is discounted by what chance adds to it.
+FEW = 50
 
 
 def mixing(draws: Tensor) -> tuple[float, float, int]:
@@ -22,9 +25,17 @@ def mixing(draws: Tensor) -> tuple[float, float, int]:
         total = within * (length - 1) / length + between
         r_hat = max(r_hat, float((total / within).sqrt().nan_to_num(math.inf).max()))
         suspects = (between / total).nan_to_num(math.inf).topk(min(SUSPECTS, len(total))).indices
-        effective, worst = _effective(values[..., suspects], within[suspects], total[suspects]).nan_to_num(0.0).min(0)
+        luck = _luck(max(len(total), FEW), values.shape[1]) / _luck(FEW, values.shape[1])
+        total = (total - between * (1 - 1 / luck))[suspects]
+        effective, worst = _effective(values[..., suspects], within[suspects], total).nan_to_num(0.0).min(0)
         least, slowest = min((least, slowest), (float(effective), int(suspects[worst])))
     return least, r_hat, slowest
+
+
+def _luck(count: int, chains: int) -> float:
+    """The largest of so many variances between chains, over their mean: χ² by Wilson and Hilferty's cube."""
+    spread = 2 / (9 * (chains - 1))
+    return (1 - spread + math.sqrt(spread) * NormalDist().inv_cdf(1 - 1 / count)) ** 3
 
 
 def _effective(values: Tensor, within: Tensor, total: Tensor) -> Tensor:
@@ -37,6 +48,10 @@ def _effective(values: Tensor, within: Tensor, total: Tensor) -> Tensor:
 
 
 def spread_noise(values: Tensor) -> float:
-    """The largest standard error of a log sd, from the scatter between the chains. Heavy tails make it large."""
+    """The standard error of a log sd, from the scatter between the chains. Heavy tails make it large.
+
+    It is the largest, once one unknown in a hundred is set aside: among thousands, some always have a wild draw.
+    """
     variances = (values - values.mean((0, 1))).square().mean(0)
-    return float((0.5 * variances.std(0) / variances.mean(0) / math.sqrt(len(variances))).nan_to_num(math.inf).max())
+    errors = (0.5 * variances.std(0) / variances.mean(0) / math.sqrt(len(variances))).nan_to_num(math.inf)
+    return float(errors.topk(1 + len(errors) // 100).values[-1])

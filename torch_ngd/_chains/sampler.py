@@ -11,9 +11,13 @@ from torch import Tensor
 
 from .._base.pulse import OutOfTime
 from .._base.seeding import generator
-from .budget import Budget
+from .._core.algebra.gaussian import Gaussian
+from .._core.integration.potential import Potential
+from .budget import Budget, chain_count
+from .dynamics import Dynamics, Spot
+from .groups import GroupMoves
+from .metric import Metric
 from .mixing import mixing, spread_noise
-from .spaces import Space, Spot
 
 # The mean acceptance to tune for; and after divergences, for steps small enough to enter tight places.
 ACCEPTANCE, CAREFUL_ACCEPTANCE = 0.8, 0.93
@@ -26,22 +30,32 @@ DIVERGENT_SHARE = 0.001
 MAX_R_HAT = 1.05
 # A quarter turn gives independent draws of a standard normal, and of its square.
 DURATION, MAX_DURATION, MAX_LEAPS = math.pi / 2, 20.0, 256
-# Trajectories are lengthened while the slowest unknown stays this correlated from one draw to the next.
-STICKY = 0.5
-WINDOW, FEWEST_WINDOWS, MOST_WINDOWS = 12, 3, 10
-# The first draws to take, for each effective one that is wanted. A refinement then has the 4,000 of a default export.
-DRAWS_PER_EFFECTIVE, EXPORTED = 1.6, 4000
+# Trajectories are lengthened while the slowest unknown stays this correlated from one draw to the next, and shortened
+# again below the second number.
+STICKY, LOOSE = 0.5, 0.15
+# A window has so many transitions, or after the first as many as give this many draws.
+WINDOW, WINDOW_DRAWS = 12, 160
+FEWEST_WINDOWS, MOST_WINDOWS = 3, 10
+# The first draws to take, for each effective one that is wanted.
+DRAWS_PER_EFFECTIVE = 1.6
 # Chains that have cost next to nothing go on to this many effective draws.
 AMPLE = 2500
 # They go on until each reported log sd has this standard error, by up to six times the draws, unless that is futile.
 SPREAD_NOISE = 0.055
-MAX_KEPT, MAX_ELEMENTS = 16_000, 30_000_000
+# The most draws to keep, and the most numbers that they may hold.
+MAX_KEPT, MAX_ELEMENTS = 16_000, 50_000_000
+# Up to this many unknowns, warm-up adapts a dense metric.
+MAX_ADAPTED = 500
+# The groups' own moves after each trajectory.
+SWEEPS = 3
 
 
 @dataclass(frozen=True)
 class Chains:
     draws: Tensor
     """In shape (draw, chain, unknown)."""
+    last: Tensor
+    """Where the chains ended, in their own coordinates."""
     effective: float
     """The fewest effective draws, of any unknown or its square."""
     r_hat: float
@@ -59,51 +73,82 @@ class Chains:
         return self.divergences > DIVERGENT_SHARE * self.transitions
 
 
+@dataclass(frozen=True)
+class Space:
+    """What chains move in."""
+
+    potential: Potential
+    gaussian: Gaussian
+    """The potential's density, roughly."""
+    unknowns: Callable[[Tensor], Tensor] = lambda points: points
+    """Takes its points to the model's own."""
+    scales: Sequence[int] = ()
+    groups: Sequence[GroupMoves] = ()
+    orders: Sequence[tuple[int, int]] = ()
+    """Pairs of the model's unknowns that must stay in their order."""
+
+
 class _Sampler:
-    def __init__(self, space: Space, count: int, seed: int, budget: Budget, orders: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, space: Space, count: int, seed: int, budget: Budget) -> None:
         self.space, self.count, self.budget, self.source = space, count, budget, generator(seed, 6)
-        self.orders = orders
-        self.spot = space.start(count, self.source)
-        if orders:
-            self.spot = self.spot.where(self._is_ordered(self.spot), space.at(0 * self.spot.position))
-        self.step, self.duration = 0.7 * space.dim**-0.25, DURATION
+        self.dim, self.dynamics = len(space.gaussian.loc), Dynamics(space.potential, Metric(space.gaussian.precision))
+        self.spot = self._start()
+        self.step, self.duration = 0.7 * self.dim**-0.25, DURATION
         self.gradients = self.divergences = self.transitions = self.retries = 0
 
-    def _is_ordered(self, spot: Spot) -> Tensor:
-        lower, upper = zip(*self.orders, strict=True)
-        return (spot.point[:, lower] < spot.point[:, upper]).all(1)
+    def _start(self) -> Spot:
+        gaussian = self.space.gaussian
+        offsets = gaussian.precision.colour(gaussian.noise(self.count, self.source))
+        spot = self.dynamics.at(gaussian.loc + offsets)
+        for share in (0.3, 0.01, 0.0):
+            # A draw that is far up a wall would force a tiny step on all the chains.
+            usable = spot.energy < spot.energy.nan_to_num(torch.inf).min() + 4 * self.dim**0.5 + 30
+            if not bool((usable := usable & self._is_ordered(spot)).all()):
+                spot = spot.where(usable, self.dynamics.at(gaussian.loc + share * offsets))
+        return spot
 
-    def _trajectory(
-        self, space: Space, start: Spot, momentum: Tensor, steps: Tensor, leaps: int
-    ) -> tuple[Spot, Tensor, Tensor]:
+    def _is_ordered(self, spot: Spot) -> Tensor | bool:
+        if not self.space.orders:
+            return True
+        (lower, upper), points = zip(*self.space.orders, strict=True), self.space.unknowns(spot.point)
+        return (points[:, lower] < points[:, upper]).all(1)
+
+    def _random(self, draw: Callable[..., Tensor], *shape: int) -> Tensor:
+        # Single precision is several times as quick to draw, and as good for a momentum.
+        return draw(self.count, *shape, generator=self.source, dtype=torch.float32, device="cpu").to(self.spot.point)
+
+    def _spend(self, gradients: int) -> None:
+        self.gradients += gradients
+        self.budget.spend_gradients(gradients)
+
+    def _trajectory(self, start: Spot, momentum: Tensor, steps: Tensor, leaps: int) -> tuple[Spot, Tensor, Tensor]:
         """Its end, the momentum there, and the rise in energy."""
-        spot, after = space.trajectory(start, momentum, steps, leaps)
-        cost = math.ceil(leaps * max(len(steps), 8) / self.count)
-        self.gradients += cost
-        self.budget.spend_gradients(cost)
+        spot, after = self.dynamics.trajectory(start, momentum, steps, leaps)
+        self._spend(math.ceil(leaps * max(len(steps), 8) / self.count))
         rise = spot.energy - start.energy + 0.5 * (after.square() - momentum.square()).sum(1)
         return spot, after, rise.nan_to_num(math.inf, math.inf, math.inf)
 
     def move(self, retry: bool = True) -> float:
         """One transition of every chain. Return the mean acceptance at the usual step."""
-        space, start, source = self.space, self.spot, self.source
+        start, source = self.spot, self.source
         jitter = float(torch.rand((), generator=source, device="cpu"))
         leaps = min(MAX_LEAPS, max(1, math.ceil((0.6 + jitter) * self.duration / self.step)))
         # Now and then a chain takes a much smaller step, which lets it out of a place where it always fails.
-        steps = self.step * (1.1 - space.uniform(self.count, source) ** 4)[:, None]
-        momentum = space.normal(self.count, source)
-        spot, _, rise = self._trajectory(space, start, momentum, steps, leaps)
+        steps = self.step * (1.1 - self._random(torch.rand) ** 4)[:, None]
+        momentum = self._random(torch.randn, self.dim)
+        spot, _, rise = self._trajectory(start, momentum, steps, leaps)
         acceptance, failed = float((-rise).clamp(max=0).exp().mean()), (rise.abs() > UNSTABLE).nonzero()[:, 0]
         self.retries += len(failed)
         if retry and len(failed):
             spot, rise = self._retried(failed, spot, rise, momentum, steps, leaps)
-        accepted = space.uniform(self.count, source).log() < -rise
+        accepted = self._random(torch.rand).log() < -rise
         if retry:
             accepted &= rise.abs() <= UNSTABLE
-        if self.orders:
-            accepted &= self._is_ordered(spot)
-        self.spot = space.jump(spot.where(accepted, start), source)
-        self.gradients, self.transitions = self.gradients + space.jumps, self.transitions + self.count
+        self.spot = spot.where(accepted & self._is_ordered(spot), start)
+        for groups in self.space.groups:
+            self.spot = groups.sweep(self.dynamics, self.spot, SWEEPS, source)
+            self._spend(SWEEPS)
+        self.transitions += self.count
         return acceptance
 
     def _retried(
@@ -112,12 +157,12 @@ class _Sampler:
         """Delayed rejection (Modi and others, 2024). For balance, the way back must need the same smaller steps."""
         coarser = [1]
         for finer in FINER:
-            space, start = self.space.among(rows), self.spot.rows(rows)
-            end, after, own = self._trajectory(space, start, momentum[rows], steps[rows] / finer, finer * leaps)
+            start = self.spot.rows(rows)
+            end, after, own = self._trajectory(start, momentum[rows], steps[rows] / finer, finer * leaps)
             stable = own.abs() <= UNSTABLE
             for factor in coarser if bool(stable.any()) else ():
                 back = self._trajectory(
-                    space, end.where(stable, start), -after.nan_to_num(), steps[rows] / factor, factor * leaps
+                    end.where(stable, start), -after.nan_to_num(), steps[rows] / factor, factor * leaps
                 )
                 own = own.where(~stable | (back[2].abs() > UNSTABLE), UNSTABLE + 1)
             for whole, part in zip((*spot, rise), (*end, own), strict=True):
@@ -131,34 +176,52 @@ class _Sampler:
     def warm_up(self, gradients: int) -> None:
         """Tune the step, the metric and the duration, until the chains have stopped spreading."""
         acceptance, previous = ACCEPTANCE, None
+        for groups in self.space.groups:
+            groups.learn(self.spot.point)
         for window in range(MOST_WINDOWS):
             spots: list[Spot] = []
-            self.retries = 0
-            for _ in range(WINDOW):
+            self.retries, length = 0, max(WINDOW, WINDOW_DRAWS // self.count if window else 0)
+            for _ in range(length):
                 self._tune(acceptance)
                 spots.append(self.spot)
                 if self.gradients > gradients:
                     return
-            positions, _, forces, points = (torch.stack(part[2:]) for part in zip(*spots, strict=True))
+            points, _, slopes = (torch.stack(part[2:]) for part in zip(*spots, strict=True))
             mean, sd = points.mean((0, 1)), points.std((0, 1))
-            scores = ((points - mean) / sd)[..., self.space.moved]
-            chance = math.sqrt(2 * math.log(2 * len(mean)) / (WINDOW * self.count))
-            correlation = float((scores[1:] * scores[:-1]).mean((0, 1)).max()) - chance / 2
+            scores = (points - mean) / sd
+            for groups in self.space.groups:
+                groups.learn(points.flatten(0, 1))
+            chance = math.sqrt(2 * math.log(2 * len(mean)) / (length * self.count))
+            correlation = self._stickiness(scores)
             longest = min(0.5 * MAX_LEAPS * self.step, MAX_DURATION)
             changed = window > 0 and correlation > STICKY and self.duration < longest
             if changed:  # On a normal, that correlation is the cosine of the angle turned.
                 self.duration *= min(2.0, 1.25 * math.acos(STICKY) / math.acos(min(correlation, 0.99)))
+            elif correlation < LOOSE:
+                self.duration = max(DURATION, 0.7 * self.duration)
             # Each retry costs as much as ten trajectories or more.
-            if window > 1 and self.retries > 0.04 * WINDOW * self.count and acceptance == ACCEPTANCE:
+            if window > 1 and self.retries > 0.04 * length * self.count and acceptance == ACCEPTANCE:
                 acceptance, changed = CAREFUL_ACCEPTANCE, True
             if previous is not None:
                 drift = torch.maximum((mean - previous[0]).abs() / sd, (sd / previous[1]).log().abs())
                 changed |= float(drift.max()) > 0.15 + 2 * chance
             if window + 1 >= FEWEST_WINDOWS and not changed:
                 break
-            self.spot, previous = self.space.adapt(positions.flatten(0, 1), forces.flatten(0, 1), self.spot), (mean, sd)
+            in_full, previous = self.dim <= MAX_ADAPTED and not self.space.groups, (mean, sd)
+            metric = self.dynamics.metric.adapted(
+                points.flatten(0, 1), slopes.flatten(0, 1), self.space.scales, in_full
+            )
+            self.dynamics = Dynamics(self.space.potential, metric)
         for _ in range(WINDOW // 3):
             self._tune(acceptance)
+
+    def _stickiness(self, scores: Tensor) -> float:
+        """The largest correlation from one draw to the next, less what chance adds. Groups have moves of their own."""
+        correlations = (scores[1:] * scores[:-1]).mean((0, 1))
+        for groups in self.space.groups:
+            correlations[groups.table] = 0
+        watched = max(1, int(correlations.count_nonzero()))
+        return float(correlations.max()) - 0.5 * math.sqrt(2 * math.log(2 * watched) / scores[..., 0].numel())
 
     def _tune(self, acceptance: float) -> None:
         self.budget.tick("warming up")
@@ -169,30 +232,25 @@ class _Sampler:
 
 def run_chains(
     space: Space,
-    count: int,
     wanted: float,
     gradients: int,
     seed: int,
     budget: Budget,
-    orders: Sequence[tuple[int, int]] = (),
-    gives_up: bool = False,
-    fewest: int = EXPORTED,
+    fewest: int = 0,
     reported: Callable[[Tensor], Tensor] | None = None,
 ) -> Chains:
     """Sample until every unknown has `wanted` effective draws, or `gradients` are spent for each chain.
 
-    Each pair of unknowns in `orders` stays in its order. With `gives_up`, they stop as soon as they are seen to fail,
-    and may take the rest of the budget if they are seen to succeed.
-    `reported` maps draws to the values whose sds the user will read.
+    They take the `fewest` draws whatever their mixing. `reported` maps points to the values whose sds the user reads.
     """
+    count = chain_count(space.potential)
     space.potential.fast_path.expect(min(gradients, FEWEST_WINDOWS * WINDOW * 4), count)
-    sampler = _Sampler(space, count, seed, budget, orders)
+    sampler = _Sampler(space, count, seed, budget)
     sampler.warm_up(gradients // 2)
-    sampler.transitions, warm = 0, sampler.gradients
-    most = max(8, min(MAX_KEPT, MAX_ELEMENTS // sampler.spot.point.shape[1]) // count)
+    sampler.transitions, most = 0, max(8, min(MAX_KEPT, MAX_ELEMENTS // sampler.dim) // count)
     kept: list[Tensor] = []
     thinning, goal, stopped = 1, max(8, math.ceil(max(fewest, DRAWS_PER_EFFECTIVE * wanted) / count)), False
-    extended = False
+    may_extend = reported is not None
     while True:
         try:
             while sampler.transitions < goal * count and (sampler.gradients < gradients or len(kept) < 4):
@@ -207,24 +265,18 @@ def run_chains(
                 raise
             stopped = True
             budget.postpone(stop)
-        draws, spent = torch.stack(kept), sampler.gradients >= gradients
+        draws, spent = space.unknowns(torch.cat(kept)).unflatten(0, (-1, count)), sampler.gradients >= gradients
         effective, r_hat, slowest = mixing(draws)
         mixed = effective >= min(wanted, 0.25 * most * count) and r_hat < MAX_R_HAT
-        if spent and gives_up and not mixed and effective > wanted / 2 and budget.left > 0:
-            # They are over halfway there, so what was kept for other methods is better spent here.
-            gradients, spent = sampler.gradients + budget.left, False
-        needed = warm + (sampler.gradients - warm) * wanted / max(effective, 1)
-        hopeless = sampler.divergences > 10 * DIVERGENT_SHARE * sampler.transitions or (
-            gives_up and needed > 3 * gradients
-        )
+        hopeless = sampler.divergences > 10 * DIVERGENT_SHARE * sampler.transitions
         more = wanted
-        if mixed and fewest and not (extended or spent or stopped):
-            noise, extended = 0.0 if reported is None else spread_noise(reported(draws)), True
+        if mixed and may_extend and reported is not None and not (spent or stopped):
+            noise, may_extend = spread_noise(reported(draws.flatten(0, 1)).view_as(draws)), False
             more = effective * min(noise / SPREAD_NOISE, 2.5) ** 2 if noise < 5 * SPREAD_NOISE else wanted
             more = max(more, AMPLE if budget.is_slight(sampler.gradients) else 0)
         if more > max(wanted, effective):
             wanted = more
         elif mixed or spent or stopped or hopeless:
             counts = sampler.divergences, sampler.transitions, sampler.gradients
-            return Chains(draws, effective, r_hat, slowest, *counts, spent and not mixed, stopped)
+            return Chains(draws, kept[-1], effective, r_hat, slowest, *counts, spent and not mixed, stopped)
         goal = math.ceil(goal * min(1.7, max(1.2, 1.1 * wanted / max(effective, 1))))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,9 +33,16 @@ def has_extra(like: Tensor) -> bool:
     return like.device.type == "cpu" and all(find_spec(name) for name in ("numba", "scipy"))
 
 
-def factors_of(potential: Potential, loc: Tensor, needs_scales: bool = False) -> Factors | None:
-    """Read once, and checked against the plain model near `loc`. The running task checks them again at its answer."""
-    return potential.fast_path.factors(_probes(loc), partial(_read, potential, needs_scales))
+def factors_of(
+    potential: Potential, loc: Tensor, needs_scales: bool = False, over: Sequence[int] | None = None
+) -> Factors | None:
+    """Read once, and checked against the plain model near `loc`. The running task checks them again at its answer.
+
+    `over` gives the scales, in place of those that it would find.
+    """
+    return potential.fast_path.factors(
+        _probes(loc), partial(_read, potential, needs_scales, over), over and sorted(over)
+    )
 
 
 def _probes(loc: Tensor) -> Iterator[Tensor]:
@@ -43,11 +51,11 @@ def _probes(loc: Tensor) -> Iterator[Tensor]:
         yield share * loc + sd * noise
 
 
-def _read(potential: Potential, needs_scales: bool, program: Program) -> Factors:
+def _read(potential: Potential, needs_scales: bool, over: Sequence[int] | None, program: Program) -> Factors:
     if "violations" in program.outputs:
         raise UntraceableError("it branches on the unknowns")
     program = expanded(program, smooth=True)
-    held = find_scales(program)
+    held = find_scales(program) if over is None else np.isin(np.arange(program.input.size), over)
     if needs_scales and held.sum() == program.parameters:  # Known before numba's slow import.
         raise UntraceableError("it is small and has no scales, so factors would gain nothing")
     if not has_extra(torch.empty(0, device=program.device)):

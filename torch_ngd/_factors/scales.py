@@ -9,6 +9,7 @@ import numpy as np
 
 from .._compiler.program.building import distinct as distinct_numbers
 from .._compiler.program.form import Call, Constant, Input, Map, Node, Program, Read, UntraceableError
+from .._compiler.program.linearity import is_linear
 
 # The most scales. More than the second number together are effects, unless they multiply other unknowns.
 MAX_SCALES, MAX_TOGETHER = 24, 12
@@ -54,17 +55,6 @@ class Degrees:
         if isinstance(node, Map):
             return Degree.LINEAR if is_linear(node, [each >= Degree.LINEAR for each in degrees]) else Degree.NONLINEAR
         return Degree.NONLINEAR if isinstance(node, Call) else Degree.LINEAR
-
-
-def is_linear(node: Map, varies: list[bool]) -> bool:
-    """In those of its operands that vary."""
-    if node.name in ("add", "sub", "neg", "copy"):
-        return True
-    if node.name == "mul":
-        return not all(varies)
-    if node.name == "div":
-        return not varies[1]
-    return node.name == "where" and isinstance(node.reads[0].node, Constant)
 
 
 def find_scales(program: Program) -> np.ndarray:

@@ -94,6 +94,12 @@ class SmallGroups:
             parts.append((found, reach, np.stack([means, variances])))
         return excess, parts
 
+    def excess(self, scales: Array, loc: Array, precision: SparsePrecision, scores: Array) -> Array:
+        """Each effect's potential at these many of its conditional sds from its mean, less the Gaussian's own."""
+        tally, sds = self.factors.tally(scales, loc, precision.covariances), precision.conditional_sd.numpy()
+        parts = np.array_split(scores, -(-len(scores) // NODES[self.level]))  # In no more memory than a step takes.
+        return np.hstack([self._profile(tally, sds[self.effects], part, NOISE)[0] for part in parts])
+
     def expect(self, scales: Array, loc: Array, precision: SparsePrecision, tier: int) -> Expectation:
         return self._expect(scales, loc, precision.conditional_sd.numpy()[self.effects], precision.covariances, tier)[0]
 

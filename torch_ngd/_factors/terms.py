@@ -11,8 +11,9 @@ import numpy as np
 
 from .._compiler.program.building import distinct
 from .._compiler.program.form import Input, Map, Node, Read, Sum
+from .._compiler.program.linearity import is_linear
 from .linear import Array, Coefficients, constant, targets
-from .scales import Degree, Degrees, is_linear
+from .scales import Degree, Degrees
 
 # Equal rows are merged if at most this share of them is then left.
 MERGED_SHARE = 0.75

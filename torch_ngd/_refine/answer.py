@@ -38,6 +38,10 @@ class Refinement:
     merit: Merit = Merit.GAUSSIAN
     was_stopped: bool = False
 
+    @property
+    def reason(self) -> str:
+        return self.diagnosis.advice.split(": ", 1)[-1].rstrip(".")
+
     def after(self, action: str, **changes: Any) -> Refinement:
         return replace(self, actions=(*self.actions, action), **changes)
 

@@ -11,13 +11,13 @@ from torch import Tensor
 from .._base.seeding import generator
 from .._chains.budget import Budget, chain_count
 from .._chains.mixing import mixing
-from .._chains.sampler import run_chains
-from .._chains.spaces import Whitened
+from .._chains.sampler import Space, run_chains
 from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Gaussian
 from .._verdict.checks.importance import Density, Pool, affordable
 from .._verdict.target import Target
-from .posterior import Draws, Mixture, Posterior
+from .mixture import Mixture
+from .posterior import Draws, Posterior
 
 DRAWS = 8000
 # Importance sampling's own error can be believed with this share of its draws effective.
@@ -69,7 +69,7 @@ def _by_bridge(target: Target, gaussian: Gaussian, posterior: Posterior | None, 
             points = points[torch.randperm(len(points), generator=generator(seed), device="cpu")]
     else:  # Only draws of the posterior itself will do.
         budget, chains = Budget(target.potential), chain_count(target.potential)
-        points = run_chains(Whitened(target.potential, gaussian), chains, 1000, budget.left, seed, budget).draws
+        points = run_chains(Space(target.potential, gaussian), 1000, budget.left, seed, budget, 4000).draws
         budget.resume()
     first, second = (part.flatten(0, 1) for part in points.chunk(2))
     mean, values = first.mean(0), density(second)

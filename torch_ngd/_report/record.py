@@ -17,6 +17,7 @@ from .._core.control.loop import Run
 from .._core.control.record import StepRecord
 from .._core.integration.fast_path import Evaluation
 from .._refine.answer import Refinement
+from .._refine.mixture import unpack_posterior
 from .._refine.posterior import Posterior
 from .._verdict.diagnosis import Diagnosis
 from .fingerprint import Fingerprint
@@ -87,7 +88,7 @@ class Record:
         gaussian = storage.unpack_gaussian(packed["gaussian"], template)
         history = [StepRecord(*fields) for fields in packed["history"]]
         refined = packed["refined"] or {"actions": (), "posterior": None}
-        posterior = refined["posterior"] and Posterior.unpack(refined["posterior"], gaussian.loc)
+        posterior = refined["posterior"] and unpack_posterior(refined["posterior"], gaussian.loc)
         verdict = verdict and Diagnosis(**verdict)
         fingerprint = packed["fingerprint"] and Fingerprint(**packed["fingerprint"])
         evaluation = Evaluation(*packed["evaluation"]) if packed["evaluation"] else UNRECORDED

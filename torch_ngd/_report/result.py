@@ -21,7 +21,6 @@ from .._base.errors import ChangedError, ConvergenceWarning, warn
 from .._base.seeding import derive, generator, resolve_seed
 from .._chains.budget import Budget
 from .._core import storage
-from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
 from .._core.control.record import StepRecord
 from .._core.integration.fast_path import Evaluation
@@ -78,12 +77,10 @@ class Result(ABC):
     def _gaussian(self) -> Gaussian:
         """The Gaussian to hand out. It has the posterior's covariance or, where that is too large, its sds."""
         fitted, posterior = self._record.gaussian, self._record.posterior
-        precision: Any = fitted.precision
-        if posterior is None:
-            return replace(fitted, precision=precision.densely()) if self._densifies else fitted
-        if len(fitted.loc) > MAX_DENSE:
-            return Gaussian(posterior.mean, precision.stretched(posterior.sd / precision.sd))
-        return posterior.gaussian()
+        gaussian = fitted if posterior is None else posterior.gaussian(fitted)
+        precision: Any = gaussian.precision
+        is_densified = self._densifies and precision.structure != "dense"
+        return replace(gaussian, precision=precision.densely()) if is_densified else gaussian
 
     @property
     def _is_sparse(self) -> bool:
@@ -207,7 +204,8 @@ class Result(ABC):
                     refitted = self._refitted(target)
                     return refitted.refine(seed, progress, over=over, budget=budget, max_seconds=max_seconds)
                 home = Mode(record.gaussian, self.losses[-1] if self.steps else math.inf)
-                found = refinement.refine(target, home, self.converged, places, derived, limits)
+                fit = refinement.Fitted(home, self.converged, record.seed, None if record.actions else self._diagnosis)
+                found = refinement.refine(target, fit, places, derived, limits)
             except KeyboardInterrupt:
                 found = refinement.stopped(refinement.unchecked(record.gaussian), "was interrupted")
             _advance(bar, "stopped" if found.was_stopped else "done", 0.0 if found.was_stopped else 1.0)

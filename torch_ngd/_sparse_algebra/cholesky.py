@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 
+from .._compiler.program.stages import LowRank, Permutation, Scale, Shears, Stage
 from . import ldl
 from .ldl import Array
 from .pattern import LEAST_TAIL, Pattern
@@ -61,6 +62,16 @@ class Cholesky:
     def colour(self, noise: Array) -> Array:
         pattern = self.pattern
         return ldl.colour(pattern.factor_starts, pattern.factor_rows, self.factor, pattern.order, noise)
+
+    def stages(self) -> list[Stage]:
+        pattern = self.pattern
+        rows, columns = (
+            pattern.factor_rows.astype(np.int64),
+            np.arange(pattern.size).repeat(np.diff(pattern.factor_starts)),
+        )
+        below = (rows != columns) & (self.factor != 0)
+        solve = Shears.solving(columns[below], rows[below], -self.factor[below])
+        return [Scale(self.pivots**-0.5), solve, Permutation(pattern.order.argsort())]
 
 
 class UpdatedCholesky(Cholesky):
@@ -119,6 +130,9 @@ class UpdatedCholesky(Cholesky):
 
     def colour(self, noise: Array) -> Array:
         return super().colour(self._shrunk(noise))
+
+    def stages(self) -> list[Stage]:
+        return [LowRank(self._axes.numpy(), self._shrinkage), *super().stages()]
 
 
 @ldl.compiled

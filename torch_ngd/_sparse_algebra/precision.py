@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compiler.program.stages import Stage
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Precision
 from .cholesky import Cholesky, UpdatedCholesky
@@ -98,7 +99,7 @@ class SparsePrecision(Precision):
 
     @cached_property
     def sd(self) -> Tensor:
-        return self.tensor(self.covariances[self.pattern.diagonal]).sqrt()
+        return self.tensor(np.sqrt(self.covariances[self.pattern.diagonal].clip(0)))
 
     @cached_property
     def conditional_sd(self) -> Tensor:
@@ -193,10 +194,17 @@ class SparsePrecision(Precision):
         directions[rows[element] - dim, columns[element]] = values[element]
         return cls(Pattern(dim, rows[inside], columns[inside], ANY_FILL, None, directions), values[~element], like)
 
+    def stages(self) -> list[Stage]:
+        return self._factor.stages()
+
     def densely(self) -> DensePrecision:
         if len(self.pattern) == self.dim:
             return DensePrecision.diagonal(self.sd)
-        root = self.colour(torch.eye(self.dim, device="cpu").to(self._like)).T
+        identity = torch.eye(self.dim, device="cpu").to(self._like)
+        # A triangular root spares a guide its QR. The determinant shows whether forming Σ has lost digits.
+        root, failed = torch.linalg.cholesky_ex(self.solve(identity))
+        if failed or not abs(2 * float(root.diagonal().log().sum()) + self.log_det) < 1e-8:
+            root = self.colour(identity).T
         return DensePrecision([root.contiguous()], self.log_det)
 
     def pack(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._compiler.program.stages import Scale, Shears, Stage
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Factored, Precision
 from .ldl import Array
@@ -128,6 +129,11 @@ class SummedPrecision(Precision):
 
     def unresolved(self, eps: float) -> int | None:
         return self.levels.unresolved(np.finfo(float).eps)  # The model's own rounding is in the steps, not the levels.
+
+    def stages(self) -> list[Stage]:
+        backwards = [table[:, ::-1] for table in self.sums.tables]
+        differences = [Shears(t[:, :-1].ravel(), t[:, 1:].ravel(), np.full(t[:, 1:].size, -1.0)) for t in backwards]
+        return [*self.levels.stages(), *differences, Scale(self.factors.numpy())]
 
     def densely(self) -> DensePrecision:
         check_dense_size(self.dim, "This precision is sparse only in running sums. Use summary() or sample().")

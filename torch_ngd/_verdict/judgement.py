@@ -12,10 +12,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._chains.budget import Budget, chain_count
-from .._chains.sampler import run_chains
-from .._chains.spaces import Whitened
-from .._core.algebra.gaussian import Gaussian
+from .._chains.budget import Budget
+from .._chains.sampler import Space, run_chains
+from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.integration.audit import roughness
 from .checks.importance import Pool, affordable
 from .checks.response import Response, respond
@@ -37,6 +36,7 @@ EFFECTIVE_SHARE, SHARP = 0.1, 0.12
 SLIGHT, SUSPECT, GROSS = 0.04, 0.25, 0.5
 # Short chains stop at these effective draws, and are run if about this many points are at most four checks' worth.
 CHAIN_DRAWS, CHAIN_POINTS, CHAIN_BUDGET = 800, 12_000, 800
+SHORT_CHAINS = "a run of short chains"
 ROUNDING = 0.3
 NAMED = 3
 # A report should not need more memory than its fit, and a larger model's kernel would take hundreds of megabytes.
@@ -78,7 +78,8 @@ class Evidence:
 
 
 def linear_response(target: Target, gaussian: Gaussian, seed: int, skew: bool = True) -> Response:
-    count = min(RESPONSE_DRAWS, max(FEWEST_RESPONSE_DRAWS, target.allowance // 4))
+    most = min(RESPONSE_DRAWS, target.allowance // 4, CHUNK_ELEMENTS // len(gaussian.loc))
+    count = max(FEWEST_RESPONSE_DRAWS, most)
     response = respond(target.potential.gradients, gaussian, count, seed, skew=skew)
     if gaussian.precision.structure != "blocks" or response.worst > GROSS:
         return response
@@ -170,22 +171,21 @@ def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, 
     first_order = Evidence("linear response", response.mean_errors + response.skew_errors, response.spread_errors)
     if not SLIGHT < response.worst < GROSS:
         return first_order
-    if not may_sample:
-        return replace(first_order, spreads=first_order.spreads.clamp(min=SPREAD_LIMIT))
     if 4 * target.allowance < CHAIN_POINTS:
         if target.linearise is None:
             return first_order
         # A large graph affords few draws, but has a second opinion that needs none.
         widening = (target.linearise(gaussian).precision.sd / gaussian.precision.sd).log()
         return replace(first_order, spreads=torch.maximum(first_order.spreads, widening))
+    if not may_sample:
+        return replace(first_order, spreads=first_order.spreads.clamp(min=SPREAD_LIMIT))
     for factor in (1, 4):
-        space, count = Whitened(target.potential, gaussian), chain_count(target.potential)
         limits = factor * CHAIN_DRAWS, factor * CHAIN_BUDGET
-        chains = run_chains(space, count, *limits, seed, budget := Budget(target.potential), fewest=0)
+        chains = run_chains(Space(target.potential, gaussian), *limits, seed, budget := Budget(target.potential))
         budget.resume()
         scores = (chains.draws.flatten(0, 1) - gaussian.loc) / gaussian.precision.sd
         chance = 0.5 * worst_chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
-        drifted = Evidence("a run of short chains", scores.mean(0), scores.std(0).log(), chance)
+        drifted = Evidence(SHORT_CHAINS, scores.mean(0), scores.std(0).log(), chance)
         if chains.effective < CHAIN_DRAWS / 2 or not drifted.is_borderline:
             break
     if drifted.is_close and chains.exhausted and chains.effective < CHAIN_DRAWS / 2:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 
@@ -22,8 +21,8 @@ from .._routes.router import Router, Wishes
 
 # A check may always spend this many tensor elements, under a second's worth, however cheap the fit was.
 FREE_ELEMENTS = 3 * 10**8
-# A model that makes more tensor elements than this is large.
-LARGE = 40_000
+# A model that makes more tensor elements than this is large, as is one that takes so many operations.
+LARGE, LONG = 40_000, 4000
 REFIT_STEPS = 100
 REFIT_SD = 0.03
 Tick = Callable[[str], object]
@@ -50,14 +49,14 @@ class Target:
     """A factor on the evidence that each unknown is a scale, from what the front end knows; 0 rules it out."""
     readable: bool = True
     """Whether to look for the potential's factors."""
-    recentre: Callable[[Gaussian], tuple[Any, Gaussian] | None] | None = None
-    """Gives the potential in coordinates without its funnels, whose `original` maps back, and the Gaussian in them."""
     constrain: Callable[[Tensor], Tensor] | None = None
     """Maps points to the values that a summary reports for each unknown."""
+    shapes: Sequence[tuple[int, ...]] = ()
+    """Of the variables that make up the flat vector, if the front end has any."""
 
     @property
     def is_large(self) -> bool:
-        return self.potential.work > LARGE
+        return self.potential.work > LARGE or self.potential.operations > LONG
 
     @property
     def allowance(self) -> int:
@@ -90,4 +89,6 @@ class Target:
             return partial(step, self.objective(), options=options)
         is_blocks = state.gaussian.precision.structure == "blocks"
         sparse = None if is_blocks or len(loc) > MAX_DENSE else False
-        return Router(self.potential, options, 0, Ranks(None, loc.device), Wishes([loc.shape], sparse), loc, False).step
+        return Router(
+            self.potential, options, 0, Ranks(None, loc.device), Wishes(self.shapes or [loc.shape], sparse), loc, False
+        ).step

@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._compiler.program.stages import LowRank, Scale, Shears, Stage
 from .dense import DensePrecision, check_dense_size
 from .gaussian import Precision
 
@@ -83,12 +84,27 @@ class BlockRoot:
             variances[each.places] = each.roots.square().sum(2)
         return variances
 
-    @cached_property
-    def log_det(self) -> float:
+    @property
+    def pivots(self) -> Tensor:
         pivots = self.diagonal.clone()
         for each in self.blocks:
             pivots[each.places] = each.roots.diagonal(0, 1, 2)
-        return float(pivots.log().sum())
+        return pivots
+
+    @cached_property
+    def log_det(self) -> float:
+        return float(self.pivots.log().sum())
+
+    def stages(self) -> list[Stage]:
+        """In place, each row of an upper triangle reads only elements that have yet to change."""
+        stages: list[Stage] = [Scale(self.pivots.numpy())]
+        for each in self.blocks:
+            rows, columns = torch.triu_indices(*each.roots.shape[1:], 1, device="cpu")
+            weights = each.roots[:, rows, columns] / each.roots[:, columns, columns]
+            stages.append(
+                Shears(*(t.T.reshape(-1).numpy() for t in (each.places[:, rows], each.places[:, columns], weights)))
+            )
+        return stages
 
 
 class BlockPrecision(Precision):
@@ -171,6 +187,9 @@ class BlockPrecision(Precision):
         blocks = [(places.long(), roots) for places, roots in zip(rest[:kinds], rest[kinds:], strict=True)]
         packed = {"diagonal": diagonal, "blocks": blocks, "ridges": axes, "stretches": stretches}
         return cls.diagonal(like).unpack(packed)
+
+    def stages(self) -> list[Stage]:
+        return [LowRank(self.ridges.numpy(), self.stretches.numpy() - 1), *self.root.stages()]
 
     def densely(self) -> DensePrecision:
         check_dense_size(self.dim, "This precision is blocks plus low rank. Use summary() or sample().")

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._compiler.program.stages import Dense, Stage
 from .gaussian import Precision
 
 MAX_DENSE = 5000
@@ -156,6 +157,9 @@ class DensePrecision(Precision):
             raise ValueError(f"it holds blocks of shapes {shapes}, not of sizes {list(self.sizes)}")
         return DensePrecision([root.to(self.roots[0]) for root in packed["roots"]], float(packed["log_det"]))
 
+    def stages(self) -> list[Stage]:
+        return [Dense(torch.block_diag(*self.roots).numpy())]
+
     def densely(self) -> DensePrecision:
         return self
 
@@ -167,7 +171,7 @@ class DensePrecision(Precision):
 
     def scale_tril(self) -> Tensor:
         """The Cholesky factor of Σ, by QR, which does not square the condition number."""
-        uppers = [torch.linalg.qr(root.T, mode="r").R for root in self.roots]
+        uppers = [torch.linalg.qr(root.T, mode="r").R if root.triu(1).any() else root.T for root in self.roots]
         return torch.block_diag(*(upper.T * upper.diagonal().sign() for upper in uppers))
 
 

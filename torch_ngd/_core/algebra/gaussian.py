@@ -12,6 +12,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..._compiler.program.stages import Stage
+
 CHUNK_ELEMENTS = 4_000_000
 
 
@@ -96,6 +98,10 @@ class Precision(ABC):
     @abstractmethod
     def colour(self, noise: Tensor) -> Tensor:
         """Turn rows of standard normal noise into draws from N(0, Σ)."""
+
+    @abstractmethod
+    def stages(self) -> list[Stage]:
+        """What `colour` does, for native code."""
 
     @abstractmethod
     def densely(self) -> Any:

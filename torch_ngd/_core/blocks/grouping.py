@@ -21,6 +21,8 @@ class Grouping(NamedTuple):
     """For each size of block, the unknowns of each block of that size."""
     spans: list[Tensor]
     """Sets of unknowns that ridges tend to run along: each global unknown, and each variable of a plate."""
+    plates: list[Tensor]
+    """For each plate, the unknowns of each of its elements."""
 
 
 def group(shapes: Sequence[tuple[int, ...]], device: torch.device) -> Grouping:
@@ -48,4 +50,4 @@ def group(shapes: Sequence[tuple[int, ...]], device: torch.device) -> Grouping:
         *shared[: LARGEST_BLOCK * 2, None],
         *(column for table in tables[1:] for column in table.T[:LARGEST_BLOCK]),
     ]
-    return Grouping(*([torch.tensor(each, device=device) for each in part] for part in (blocks, spans)))
+    return Grouping(*([torch.tensor(each, device=device) for each in part] for part in (blocks, spans, tables[1:])))

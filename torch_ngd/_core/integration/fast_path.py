@@ -68,11 +68,13 @@ class FastPath:
         self.evaluation = Evaluation(PLAIN, "the model may change from one step to the next")
         """Of the last task."""
         self._program: Program | None = None
+        self._unchecked: Program | None = None
         self._eps = 0.0
         self._evaluators: dict[tuple[str, bool], Any] = {}
         self._points = torch.empty(0, device="cpu")
         self._expected: dict[bool, Outputs] = {}
         self._obstacles: dict[str, str] = {}
+        self._reading: object = None
         self._doubted: set[str] = set()
         self._active, self._spent, self._path = False, 0.0, PLAIN
         self._used: dict[bool, Any] = {}
@@ -116,6 +118,11 @@ class FastPath:
         """Factors work in float64, and would otherwise be compared with the model at other points than theirs."""
         return points.to(self.model.dtype).to(points.dtype)
 
+    @property
+    def spent(self) -> float:
+        """The task's work so far, in microseconds of the plain model."""
+        return self._spent
+
     def keep_credit(self) -> None:
         self.credit = self._spent
 
@@ -157,8 +164,15 @@ class FastPath:
         """The native kernel for φ and ∇φ, if that is the path that the task is on."""
         return self._used.get(True) if self._active and self._path == NATIVE else None
 
-    def factors(self, probes: Iterable[Tensor], read: Callable[[Program], Any]) -> Any:
-        """What `read` makes of the program, if that agrees with the model at the first finite set of `probes`."""
+    def factors(self, probes: Iterable[Tensor], read: Callable[[Program], Any], key: object = None) -> Any:
+        """What `read` makes of the program, if that agrees with the model at the first finite set of `probes`.
+
+        It is kept for as long as the `key` stays the same.
+        """
+        if key != self._reading:
+            self._reading = key
+            self._obstacles.pop(FACTORS, None)
+            self._evaluators.pop((FACTORS, True), None)
         if not fast_paths_enabled() or not self.model.differentiable:
             return None
         if FACTORS not in self._obstacles and (FACTORS, True) not in self._evaluators:
@@ -169,6 +183,17 @@ class FastPath:
                 self._evaluators[FACTORS, True] = self._agreeing(read(self._program), True)
         self._factors = None if FACTORS in self._obstacles else self._evaluators[FACTORS, True]
         return self._factors
+
+    def program(self, point: Tensor) -> Program:
+        """The model's trace: the one that is in use, or else one at this point. Its user must check what it makes."""
+        if (obstacle := self.obstacle(TORCH)) is not None:
+            raise UntraceableError(obstacle)
+        if self._unchecked is None:
+            with self._noting_obstacles(TORCH):
+                self._unchecked = self._program or self.model.trace(point)
+        if self._unchecked is None:
+            raise UntraceableError(self._obstacles[TORCH])
+        return self._unchecked
 
     def release_factors(self) -> None:
         """The task's answer does not rest on them."""
@@ -298,6 +323,12 @@ class FastPath:
             return Evaluation(path, f"torch computes its {', '.join(names)}" if names else unread)
         obstacle = self._obstacles.get(PATHS[PATHS.index(path) + 1])
         return Evaluation(path, obstacle or "the work was too short to repay a faster one")
+
+
+def compiled_values(program: Program) -> Any:
+    """By the fastest path that there is."""
+    is_native = program.device.type == "cpu" and find_spec("llvmlite") is not None
+    return _compiled(program, NATIVE if is_native else TORCH, False)
 
 
 def _compiled(program: Program, path: str, gradient: bool) -> Any:

@@ -9,40 +9,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.algebra.dense import DensePrecision
 from ..._core.algebra.gaussian import Gaussian
 from ..._factors.conditional import ConditionalFitter, Fit
 from ..._factors.model import Factors
 from ..._sparse_algebra.precision import SparsePrecision
+from ..._sparse_algebra.sums import SummedPrecision
 from ..._verdict.target import Target
-from .conditional import Node, Split
-from .hessians import SparseStructure
+from .skews import Skews, density_scores
+from .structures import Node, SparseStructure, Split
 
 # The profiles run along the scales themselves, where their long tails lie, unless they are more correlated than this.
 CORRELATED = 0.4
 
 
 class Factored:
-    needs_chains = False
-
     def __init__(self, target: Target, gaussian: Gaussian, factors: Factors, spend: Callable[[float], object]) -> None:
         self.potential, self.gaussian, self.factors = target.potential, gaussian, factors
         self.split = Split.of(factors.held.tolist(), gaussian.loc)
-        self.structure = SparseStructure(factors.pattern, gaussian.loc)
+        self.structure = SparseStructure(
+            factors.pattern, gaussian.loc, factors.walks and factors.walks.among(factors.rest)
+        )
         self.is_exact = factors.is_gaussian
         self.microseconds = factors.work * (1 if self.is_exact else 3) + factors.pattern.microseconds
         # A skewed effect's mean and sd do not give those of its transform, so bounded effects are left to the checks.
         points = gaussian.loc + gaussian.loc.new_tensor([[0.0], [1.0]])
         is_bounded = (points != (target.constrain(points) if target.constrain else points)).any(0).numpy()
         cost = factors.work + factors.pattern.microseconds
-        self._fitter = ConditionalFitter(factors, lambda: spend(cost), is_bounded[factors.rest])
+        self._fitter = ConditionalFitter(
+            factors, lambda: spend(cost), is_bounded[factors.rest] | (factors.walks is not None)
+        )
         self.axes = torch.diag(gaussian.precision.sd[self.split.held])
 
     def centre(self) -> Node | None:
         """The node at the mode of the scales' evidence."""
         fitter, held, rest = self._fitter, self.factors.held, self.factors.rest
-        loc, sd = self.gaussian.loc.numpy(), self.gaussian.precision.sd.numpy()
-        own = self.structure.entries(self.gaussian.precision, self.split.rest)
-        fit = fitter.near(loc[held], Fit(loc[held], loc[rest], None if own is None else own.numpy()), sd[rest])
+        loc, sd = self.factors.levels(self.gaussian.loc).numpy(), self.gaussian.precision.sd.numpy()
+        fit = fitter.near(loc[held], Fit(loc[held], loc[rest], self._fitted_entries()), sd[rest])
         if fit is None:
             return None
         fitter.sharpen(fit, np.diag(sd[held] ** 2))
@@ -59,17 +62,45 @@ class Factored:
         self.microseconds *= 3 if self.has_small_groups else 1
         self.axes = _axes(torch.from_numpy(covariance))
         node = self._node(fit.scales, fit)
-        return None if node.entries is None else node
+        return None if node.fit is None else node
 
-    def fit(self, scales: Tensor, starts: list[Node]) -> list[Node]:
-        pairs = zip(scales.numpy(), starts, strict=True)
-        return [self._node(own, self._fitter.near(own, start.warm)) for own, start in pairs]
+    def _fitted_entries(self) -> np.ndarray | None:
+        """The fit's precision on the factors' pattern, if it has those entries."""
+        precision, own, rest = self.gaussian.precision, self.factors.pattern, self.factors.rest
+        rows, columns = rest[own.rows], rest[own.columns]
+        if isinstance(precision, SummedPrecision) != (self.factors.walks is not None):
+            return None
+        if isinstance(precision, DensePrecision):
+            return None if len(own.directions) else precision.dense_precision()[rows, columns].numpy()
+        if not isinstance(precision := getattr(precision, "levels", precision), SparsePrecision):
+            return None
+        entries = np.r_[precision.pattern.find(rows, columns), len(precision.pattern.rows) : len(precision.pattern)]
+        return precision.values[entries] if len(entries) == len(own) and entries.min() >= 0 else None
+
+    def node(self, scales: Tensor, start: Node) -> Node:
+        assert start.fit is not None
+        return self._node(scales.numpy(), self._fitter.near(scales.numpy(), start.fit))
 
     def _node(self, scales: np.ndarray, fit: Fit | None) -> Node:
+        held = torch.from_numpy(scales)
         if fit is None or not fit.settled or fit.values is None:
-            return Node(torch.from_numpy(scales), self.gaussian.loc[self.split.rest])
-        loc, entries, sd, slope = map(torch.from_numpy, (fit.loc, fit.values, fit.sd, fit.slope))
-        return Node(torch.from_numpy(scales), loc, entries, sd, fit.evidence, slope=slope, warm=fit.light())
+            return Node(held, held[:0], held[:0], held[:0], torch.full_like(held, math.nan))
+        loc, sd, entries, slope = map(torch.from_numpy, (fit.loc, fit.sd, fit.values, fit.slope))
+        if (sums := self.structure.sums) is not None:
+            assert fit.precision is not None
+            loc, sd = sums.steps(loc), torch.from_numpy(sums.variances(fit.precision)).sqrt()
+        return Node(held, loc, sd, entries, slope, fit.evidence, fit.light())
+
+    def gaussian_at(self, node: Node) -> Gaussian:
+        return Gaussian(node.loc, self.structure.precision(node.entries))
+
+    def skews(self, node: Node) -> Skews | None:
+        if (groups := self._fitter.groups) is None:
+            return None
+        precision, effects = self.structure.precision(node.entries), torch.from_numpy(groups.effects)
+        assert isinstance(precision, SparsePrecision)
+        excess = groups.excess(node.scales.numpy(), node.loc.numpy(), precision, density_scores().numpy())
+        return Skews.of(effects, precision.conditional_sd[effects], torch.from_numpy(excess))
 
     @property
     def has_small_groups(self) -> bool:
@@ -78,7 +109,8 @@ class Factored:
     def gradients(self, scales: Tensor, gaussian: Gaussian, points: Tensor) -> tuple[Tensor, Tensor]:
         """φ and ∇φ given the scales, less whatever small groups' free distributions have taken in."""
         if (groups := self._fitter.groups) is None:
-            return self.split.gradients(self.potential, scales, points)
+            values, gradients = self.potential.gradients(self.split.join(scales, points))
+            return values, gradients[:, self.split.rest]
         assert isinstance(gaussian.precision, SparsePrecision)
         found = [groups.collapsed(scales.numpy(), gaussian.loc.numpy(), gaussian.precision, x) for x in points.numpy()]
         return points.new_tensor([value for value, _ in found]), torch.from_numpy(np.stack([each for _, each in found]))

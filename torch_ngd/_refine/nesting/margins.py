@@ -12,13 +12,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .profiles import interpolate
-
 # The quantiles are tabulated at normal scores of this spacing and reach, and smoothed over this width.
 SPACING, REACH, SMOOTHING = 0.1, 5.0, 0.15
 # Beyond the points, a tail goes on with the slope that it had over this many scores.
 TAIL = 0.75
 POINTS_PER_INTERVAL = 64
+
+
+def segments(at: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
+    right = torch.searchsorted(knots.contiguous(), at.contiguous()).clamp(1, len(knots) - 1)
+    return right, ((at - knots[right - 1]) / (knots[right] - knots[right - 1])).nan_to_num(0.5).clamp(0, 1)
+
+
+def interpolate(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    right, shares = segments(at, knots)
+    return values[right - 1].lerp(values[right], shares)
 
 
 def _scores(like: Tensor, reach: float = REACH) -> Tensor:
@@ -74,13 +82,21 @@ class Margins:
         values = self.within(slice(None), shares[:, None, None])
         return values.mean(0), values.std(0, correction=0)
 
-    def moved(self, node: int, scales: Tensor, points: Tensor, locs: Tensor, sds: Tensor) -> Tensor:
-        """Draws of a node's other unknowns, taken along to these scales. `locs` and `sds` are those of all nodes."""
+    def moved(self, node: int, scales: Tensor, points: Tensor, locs: Tensor, log_sds: Tensor) -> Tensor:
+        """Draws of a node's other unknowns, taken along to these scales.
+
+        `locs` and `log_sds` are those of all nodes. The sds are conditional ones, since stretching by those keeps
+        the tight contrasts tight. The move is exact where each mean is linear in its sd, as a non-centred effect's is.
+        """
         widths = self.table[:, len(self.table[0]) // 2 + 10] - self.table[:, len(self.table[0]) // 2 - 10]
         offsets = (self.scales - self.scales[node]) / widths
         near = offsets.norm(dim=1).argsort()[1 : 3 * len(widths)]
         shares = (scales - self.scales[node]) / widths @ torch.linalg.pinv(offsets[near], rtol=0.05)
-        growth = (shares @ (sds[near] / sds[node]).log()).clamp(max=1)
-        # The mean's slope dies away, or grows, as the sd does.
-        damping = torch.where(growth.abs() < 1e-6, 1.0, growth.expm1() / growth)
-        return locs[node] + damping * (shares @ (locs[near] - locs[node])) + growth.exp() * (points - locs[node])
+        growths = log_sds[near] - log_sds[node]
+        slopes, growth = (locs[near] - locs[node]) / _secant(growths), (shares @ growths).clamp(max=2)
+        return locs[node] + _secant(growth) * (shares @ slopes) + growth.exp() * (points - locs[node])
+
+
+def _secant(growth: Tensor) -> Tensor:
+    """The mean slope of exp between 0 and this."""
+    return torch.where(growth.abs() < 1e-6, 1.0, growth.expm1() / growth)

@@ -1,7 +1,7 @@
 """Place nodes over the scales' posterior, and weigh them.
 
-Two scales get a lattice, if nodes are cheap. Otherwise the nodes are quasi-Monte Carlo draws from Gaussians in the
-normal scores of the profiles. Few of them suffice where a surrogate fits; where none does, a lattice comes after all.
+The nodes are quasi-Monte Carlo draws from Gaussians in the normal scores of the profiles, and few suffice where a
+surrogate fits. Where they prove inefficient the scales lie on a ridge, and the draws come from patches that follow it.
 """
 
 from __future__ import annotations
@@ -9,40 +9,49 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.seeding import derive
-from ..._verdict.target import Tick
-from . import lattice, surrogate
-from .conditional import Node
-from .margins import Margins, quantile_table
-from .profiles import Chart, draw_chart
+from . import surrogate
+from .factored import Factored
+from .profiles import Chart
+from .ridges import Patches, cover
+from .structures import Node
 
 # Later proposals are widened by this factor, to cover the tails.
 WIDENING = 1.1
-# Rough evidences may put the scales in the wrong place, so their nodes spread wider.
-ROUGH_WIDENING = 1.4
 # If fewer of the nodes than this are effective, the scales lie on a ridge, which runs further than any profile.
-# Up to three scales then get a lattice. For more, a second try stretches the profiles.
-EFFICIENT, RIDGE_STRETCH = 0.8, 2.0
+EFFICIENT = 0.7
 # In microseconds: a node that costs less than this is cheap.
 CHEAP = 3000
 CLOUD = 2**13
-# Over more scales than this, importance sampling without a surrogate can miss a corner.
-MANY_SCALES = 6
+# Over more scales than this, patches are too many, and chains are surer for a model that is not large.
+MOST_COVERED = 4
 _BEYOND = "the scales' posterior reaches beyond the nodes"
 FAILED_SHARE = 0.3
 # The weight that may lie at a profile's end, or beside a node that failed.
 STRAY_WEIGHT = 0.02
-# A lattice with fewer effective nodes is too coarse: the bulk is narrower than the profiles through the centre.
-# So is one whose two halves differ by more than the second number.
-RESOLVED, COARSE, BLUR = 12, 0.15, 0.035
 FIRST_ROUND, MAX_ROUNDS = 32, 7
 # Effective nodes that suffice for each scale. Quasi-Monte Carlo makes them worth several times as many draws.
 EFFECTIVE_PER_SCALE, MOST_EFFECTIVE = 24, 500
+# Those that suffice on a ridge, or where the draws stay at their nodes. Twice as many, if they are cheap.
+MANY_EFFECTIVE = 200
+# The most numbers that the nodes may hold.
+MAX_ELEMENTS = 2 * 10**8
+
+
+class Bias(NamedTuple):
+    """Of the Gaussians at the nodes."""
+
+    error: float
+    """The largest in a mean, in sds, or in a variance."""
+    gap: float
+    """What their ELBOs lack, in nats."""
+    tilts: Tensor | None = None
+    """The gap's rise for each unit along the chart's basis."""
 
 
 @dataclass(frozen=True)
@@ -67,114 +76,132 @@ class Nest:
     def effective(self) -> float:
         return float(1 / self.weights.square().sum())
 
-    def corrected(self, gap: float, tilts: Tensor) -> Nest:
-        """With this added to each evidence, and `tilts` for each unit along the chart's basis."""
+    @property
+    def is_efficient(self) -> bool:
+        return not self.problem and (self.cloud is not None or self.effective > EFFICIENT * len(self.nodes))
+
+    def corrected(self, bias: Bias) -> Nest:
+        tilts = torch.zeros_like(self.chart.origin) if bias.tilts is None else bias.tilts
         slopes = torch.linalg.solve(self.chart.basis.T, tilts)
-        added = gap + (torch.stack([node.scales for node in self.nodes]) - self.chart.origin) @ slopes
+        added = bias.gap + (torch.stack([node.scales for node in self.nodes]) - self.chart.origin) @ slopes
         nodes = [replace(n, evidence=n.evidence + more) for n, more in zip(self.nodes, added.tolist(), strict=True)]
         cloud = self.cloud and (self.cloud[0], (self.cloud[1].log() + self.cloud[0] @ slopes).softmax(0))
         return replace(self, nodes=nodes, cloud=cloud)
 
     @property
     def quadrature_error(self) -> float:
-        """Of the logarithm of the total mass: as if the nodes were random. A lattice lacks about a hundredth."""
-        if self.log_cells.std() < 1e-9:
-            return 0.01 + self.standard_error
-        return math.sqrt(max(1 / self.effective - 1 / len(self.nodes), 0)) + self.standard_error
-
-    @property
-    def standard_error(self) -> float:
-        """How much the noise in the evidences differs between nodes, in nats."""
-        errors, weights = self.log_cells.new_tensor([node.standard_error for node in self.nodes]), self.weights
-        return float((weights @ (errors - weights @ errors) ** 2).sqrt())
+        """Of the logarithm of the total mass, as if the nodes were random."""
+        return math.sqrt(max(1 / self.effective - 1 / len(self.nodes), 0))
 
 
-def nest(conditional: Any, centre: Node, seed: int, tick: Tick, afford: Callable[[float], bool]) -> Nest | None:
-    """None if the conditional Gaussians fail, or if `afford` refuses the microseconds that they would take."""
-    if (chart := draw_chart(conditional, centre, tick)) is None:
+class _Round(NamedTuple):
+    scores: Tensor
+    stretches: Tensor
+    """ln|d scales / d scores|."""
+    mean: Tensor
+    root: Tensor
+
+
+class Placer:
+    """`afford` says whether so many more nodes may be fitted. A nest is None if they fail, or cost too much."""
+
+    def __init__(self, fitter: Factored, chart: Chart, centre: Node, seed: int, afford: Callable[[int], bool]) -> None:
+        self.fitter, self.chart, self.centre, self.seed, self._afford = fitter, chart, centre, seed, afford
+        self.count, self.is_cheap = len(chart.origin), fitter.microseconds < CHEAP
+        self._nodes: list[Node] = []
+        self._rounds: list[_Round] = []
+        self._found: Nest | None = None
+
+    def _affords(self, count: int) -> bool:
+        held = len(self.centre.entries) + 2 * len(self.centre.loc)
+        return (len(self._nodes) + count) * held < max(MAX_ELEMENTS, 2 * MANY_EFFECTIVE * held) and self._afford(count)
+
+    def nest(self) -> Nest | None:
+        wanted = EFFECTIVE_PER_SCALE * self.count * (1 + (self.count > 1 and self.fitter.is_exact) + (self.count > 3))
+        # An endless tail would exhaust the patches. Over two cheap scales they find arms that no profile meets.
+        may_cover = self.count <= MOST_COVERED and not self.chart.problem
+        if not (may_cover and self.count == 2 and self.is_cheap):
+            self._found = found = self._by_profiles(min(wanted, MOST_EFFECTIVE), may_smooth=True)
+            if not may_cover or (found is not None and found.is_efficient):
+                return found
+        patches = cover(self.fitter, self.centre, self._affords)
+        self._found = patches and self._by_patches(patches)
+        return self._found
+
+    def enough_to_stay(self) -> Nest | None:
+        """The nest, with so many nodes that they stand for the scales' posterior by themselves."""
+        assert self._found is not None
+        if self._found.effective >= MANY_EFFECTIVE:
+            return replace(self._found, cloud=None)
+        return self._by_profiles(MANY_EFFECTIVE * (1 + self.is_cheap), may_smooth=False)
+
+    def _by_profiles(self, wanted: float, may_smooth: bool) -> Nest | None:
+        """Add rounds of nodes until enough are effective. Each is weighed against the mixture of all the proposals."""
+        chart, count, nodes, rounds = self.chart, self.count, self._nodes, self._rounds
+        mean, root = chart.origin.new_zeros(count), torch.eye(count, device="cpu").to(chart.origin)
+        size = FIRST_ROUND * (1 + (count > 2) + 2 * (count > 6)) // (2 - self.is_cheap)
+        if rounds:
+            mean, root, size = rounds[-1].mean, rounds[-1].root, 2 ** math.ceil(math.log2(wanted))
+        for number in range(MAX_ROUNDS):
+            if not self._affords(size):
+                break
+            scores = mean + _normal_points(count, size, derive(self.seed, len(rounds))).to(mean) @ root.T
+            scales, stretches = chart.scales(scores)
+            nodes += (fresh := chart.fit(self.fitter, scales, nodes))
+            rounds.append(_Round(scores, stretches, mean, root))
+            scores = torch.cat([each.scores for each in rounds])
+            proposals = [math.log(len(each.scores)) + _log_normal(scores, each.mean, each.root) for each in rounds]
+            log_cells = torch.cat([each.stretches for each in rounds]) - torch.stack(proposals).logsumexp(0)
+            found = Nest(list(nodes), log_cells, chart, chart.problem)
+            if not found.effective >= 1 + 2 * (number > 2) or _mostly_failed(fresh):
+                break
+            if may_smooth and found.effective > min(wanted, 4 + 4 * count):
+                found = replace(found, cloud=_cloud(found, scores, mean, root, self.seed))
+            if found.cloud is not None or found.effective >= wanted:
+                beyond = float(found.weights @ (scores.abs() > 3.3).any(1).to(scores))
+                found = _without_holes(found, scores)
+                return (
+                    replace(found, problem=found.problem or _BEYOND)
+                    if beyond > STRAY_WEIGHT * max(1, count / 4)
+                    else found
+                )
+            if may_smooth and count <= MOST_COVERED and not chart.problem and found.effective < 0.5 * len(nodes):
+                break  # More rounds would not follow a ridge.
+            mean, root = _adapted(scores, found, root)
+            size = min(4 * size, 512, 2 ** math.ceil(math.log2(max(FIRST_ROUND, 1.3 * (wanted - found.effective)))))
         return None
-    # Rough evidences would lead a lattice astray, and an endless tail would exhaust it.
-    has_lattice = lattice.suits(chart) and not (conditional.needs_chains or chart.problem)
-    if has_lattice and len(chart.origin) == 2 and (centre.slope is None or conditional.microseconds < CHEAP):
-        return _flooded(conditional, chart, tick)
-    found = _fill(conditional, chart, seed, tick, afford)
-    if found is None or (found.cloud is not None and not found.problem):
-        return found
-    is_ridge = found.problem == _BEYOND or found.effective < EFFICIENT * len(found.nodes)
-    if has_lattice and (is_ridge or len(chart.origin) == 2):
-        return _flooded(conditional, chart, tick)
-    if (
-        found.problem == _BEYOND
-        and len(chart.origin) <= MANY_SCALES
-        and afford(len(found.nodes) * conditional.microseconds)
-    ):
-        return _fill(conditional, replace(chart, axes=RIDGE_STRETCH * chart.axes), seed, tick, afford, False) or found
-    return found
 
-
-def _flooded(conditional: Any, chart: Chart, tick: Tick, share: float = 1.0) -> Nest | None:
-    grid = lattice.flood(conditional, chart, share, tick)
-    if sum(node.entries is None for node in grid.nodes) > FAILED_SHARE * len(grid.nodes):
+    def _by_patches(self, patches: Patches) -> Nest | None:
+        self._nodes, wanted = [], MANY_EFFECTIVE * (1 + self.is_cheap)
+        with torch.device("cpu"):
+            stream = torch.quasirandom.SobolEngine(self.count + 1, scramble=True, seed=self.seed)
+        for _ in range(2 * MAX_ROUNDS):
+            if not self._affords(size := 256):
+                break
+            with torch.device("cpu"):
+                uniform = stream.draw(size, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
+            scales, starts = patches.place(uniform[:, 0], torch.special.ndtri(uniform[:, 1:]))
+            self._nodes += map(self.fitter.node, scales, starts)
+            scales = torch.stack([node.scales for node in self._nodes])
+            found = Nest(list(self._nodes), -patches.log_density(scales) - math.log(len(scales)), self.chart, None)
+            if _mostly_failed(found.nodes):
+                break
+            if found.effective >= wanted:
+                return _without_holes(found, self.chart.standard(found.nodes))
         return None
-    log_cells = chart.origin.new_full((len(grid.nodes),), grid.log_cell)
-    found = Nest(grid.nodes, log_cells, chart, None if grid.complete else _BEYOND)
-    if grid.complete and (found.effective < RESOLVED or not grid.coarseness() < COARSE or _blurs(found)):
-        return _flooded(conditional, chart, tick, 0.6 * share)
-    return _without_holes(found, chart.standard(grid.nodes))
 
 
-def _blurs(found: Nest) -> bool:
-    """Whether smoothing each scale by itself would change their correlations, and finer nodes are to be had."""
-    scales, weights = torch.stack([node.scales for node in found.nodes]), found.weights
-    means, sds = Margins(scales, weights, quantile_table(scales, weights)).moments()
-    own, smooth = (torch.cov(each.T, correction=0, aweights=weights) for each in (scales, means))
-    change = (smooth + torch.diag(weights @ sds**2) - own) / own.diagonal().sqrt().outer(own.diagonal().sqrt())
-    return found.effective < 5 * RESOLVED and float(change.tril(-1).abs().max()) > BLUR
+def _mostly_failed(nodes: list[Node]) -> bool:
+    return sum(node.fit is None for node in nodes) > FAILED_SHARE * len(nodes)
 
 
-def _fill(
-    conditional: Any, chart: Chart, seed: int, tick: Tick, afford: Callable[[float], bool], smooth: bool = True
-) -> Nest | None:
-    """Add rounds of nodes until enough are effective. `smooth` allows a surrogate."""
-    count, problem = len(chart.origin), chart.problem
-    mean, root = chart.origin.new_zeros(count), torch.eye(count, device="cpu").to(chart.origin)
-    nodes: list[Node] = []
-    rounds: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
-    is_dear = chart.nodes[0].slope is not None and conditional.microseconds > CHEAP
-    size = FIRST_ROUND * (1 + (count > 2) + 2 * (count > 6)) // (1 + is_dear)
-    shares = conditional.needs_chains + 1 + (count > 1 and conditional.is_exact) + (count > 3)
-    wanted = min(EFFECTIVE_PER_SCALE * count * shares, MOST_EFFECTIVE)
-    for number in range(MAX_ROUNDS):
-        tick("nesting")
-        scores = mean + _normal_points(count, size, derive(seed, number)).to(mean) @ root.T
-        scales, stretches = chart.scales(scores)
-        fresh = chart.fit(conditional, scales, nodes)
-        nodes = nodes + fresh
-        rounds.append((scores, stretches, mean, root))
-        # Every node is weighed against the mixture of all the rounds' proposals, so none is wasted.
-        scores = torch.cat([each[0] for each in rounds])
-        proposals = [math.log(len(own)) + _log_normal(scores, m, r) for own, _, m, r in rounds]
-        log_cells = torch.cat([each[1] for each in rounds]) - torch.stack(proposals).logsumexp(0)
-        found = Nest(nodes, log_cells, chart, problem)
-        failures = sum(node.entries is None for node in fresh)
-        if not found.effective >= 1 + 2 * (number > 2) or failures > FAILED_SHARE * len(fresh):
-            return None
-        if smooth and not conditional.needs_chains and found.effective > min(wanted, 4 + 4 * count):
-            found = replace(found, cloud=_cloud(found, scores, mean, root, seed))
-        if found.cloud is not None or found.effective >= wanted:
-            beyond = float(found.weights @ (scores.abs() > 3.3).any(1).to(scores)) > STRAY_WEIGHT * max(1, count / 4)
-            found = _without_holes(found, scores)
-            return replace(found, problem=found.problem or _BEYOND) if beyond else found
-        weights, trust = found.weights, found.effective / (found.effective + count)
-        mean = weights @ scores
-        spread = (weights * (scores - mean).T) @ (scores - mean)
-        widening = ROUGH_WIDENING if conditional.needs_chains else WIDENING
-        root = widening * torch.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
-        root = root / root.norm(dim=1, keepdim=True).clamp(max=1)  # No narrower than the profiles, for their tails.
-        size = min(4 * size, 512, 2 ** math.ceil(math.log2(max(FIRST_ROUND, 1.3 * (wanted - found.effective)))))
-        if not afford(size * conditional.microseconds):
-            break
-    return replace(found, problem=problem or f"only {found.effective:.0f} of {len(nodes)} nodes were effective")
+def _adapted(scores: Tensor, found: Nest, root: Tensor) -> tuple[Tensor, Tensor]:
+    """The next proposal's mean and root."""
+    weights, trust = found.weights, found.effective / (found.effective + len(root))
+    mean = weights @ scores
+    spread = (weights * (scores - mean).T) @ (scores - mean)
+    root = WIDENING * torch.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
+    return mean, root / root.norm(dim=1, keepdim=True).clamp(max=1)  # No narrower than the profiles, for their tails.
 
 
 def _cloud(found: Nest, scores: Tensor, mean: Tensor, root: Tensor, seed: int) -> tuple[Tensor, Tensor] | None:
@@ -191,7 +218,7 @@ def _cloud(found: Nest, scores: Tensor, mean: Tensor, root: Tensor, seed: int) -
 
 def _without_holes(found: Nest, places: Tensor) -> Nest:
     """Nodes that failed must not be where the weight is."""
-    failed = torch.tensor([node.entries is None for node in found.nodes], device=places.device)
+    failed = torch.tensor([node.fit is None for node in found.nodes], device=places.device)
     neighbours = torch.cdist(places[failed], places[~failed]).argmin(1)
     if found.problem or float(found.weights[~failed][neighbours].sum()) <= STRAY_WEIGHT:
         return found

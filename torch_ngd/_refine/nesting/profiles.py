@@ -10,13 +10,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._verdict.target import Tick
-from .conditional import Node
+from .factored import Factored
+from .margins import interpolate, segments
+from .structures import Node
 
 # A profile ends this many nats below its top, or after this many nodes a side.
 DEPTH, MAX_WALK = 9.0, 16
@@ -28,13 +29,12 @@ GRID = 512
 class Profile:
     """The evidence along one axis, and its flattened distribution as a map from normal scores."""
 
-    def __init__(self, places: Tensor, evidences: Tensor, slopes: Tensor | None) -> None:
+    def __init__(self, places: Tensor, evidences: Tensor, slopes: Tensor) -> None:
         places, order = places.sort()
         evidences = (evidences[order] - evidences.max()).clamp(min=-4 * DEPTH)
         knots = torch.linspace(0, len(places) - 1, GRID, dtype=places.dtype, device=places.device)
         self.edges = interpolate(knots, torch.arange(len(places), device="cpu").to(places), places)
-        slopes = torch.gradient(evidences, spacing=(places,))[0] if slopes is None else slopes[order]
-        self.heights = _hermite(self.edges, places, evidences, slopes.nan_to_num())
+        self.heights = _hermite(self.edges, places, evidences, slopes[order].nan_to_num())
         masses = (0.5 * TEMPERING * (self.heights[1:] + self.heights[:-1]) + self.edges.diff().log()).softmax(0)
         self.cdf = torch.cat([masses.new_zeros(1), masses.cumsum(0)])
         self.log_densities = (masses / self.edges.diff()).log()
@@ -54,19 +54,9 @@ class Profile:
         return torch.stack([interpolate(places, self.edges, self.heights), slopes, stretches.exp()])
 
 
-def _segments(at: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
-    right = torch.searchsorted(knots.contiguous(), at.contiguous()).clamp(1, len(knots) - 1)
-    return right, ((at - knots[right - 1]) / (knots[right] - knots[right - 1])).nan_to_num(0.5).clamp(0, 1)
-
-
-def interpolate(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    right, shares = _segments(at, knots)
-    return values[right - 1].lerp(values[right], shares)
-
-
 def _hermite(at: Tensor, knots: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
     """Cubic pieces. A slope is cut back where it would make its piece overshoot, as at a cliff."""
-    right, share = _segments(at, knots)
+    right, share = segments(at, knots)
     rise, width = values[right] - values[right - 1], knots[right] - knots[right - 1]
     limit = 3 * rise.abs() + 1
     first, last = ((slopes[end] * width).clamp(-limit, limit) - rise for end in (right - 1, right))
@@ -111,25 +101,26 @@ class Chart:
     def neighbours(self) -> Iterator[tuple[Node, Node, float]]:
         """On each axis, the nodes on either side of the centre, and how far apart they are in the basis."""
         for sides in self.walks:
-            low, high = (side[0] if side[1].entries is None else side[1] for side in sides)
+            low, high = (side[0] if side[1].fit is None else side[1] for side in sides)
             yield low, high, float(self.standard([low, high]).diff(dim=0).norm())
 
-    def fit(self, conditional: Any, scales: Tensor, others: list[Node]) -> list[Node]:
+    def fit(self, fitter: Factored, scales: Tensor, others: list[Node]) -> list[Node]:
         """Nodes at these scales, each started from the nearest of the chart's own and the `others`."""
-        known = [node for node in (*self.nodes, *others) if node.entries is not None]
+        known = [node for node in (*self.nodes, *others) if node.fit is not None]
         places = torch.linalg.solve(self.basis, (scales - self.origin).T).T
-        return conditional.fit(scales, [known[index] for index in torch.cdist(places, self.standard(known)).argmin(1)])
+        nearest = torch.cdist(places, self.standard(known)).argmin(1).tolist()
+        return [fitter.node(own, known[index]) for own, index in zip(scales, nearest, strict=True)]
 
 
-def draw_chart(conditional: Any, centre: Node, tick: Tick) -> Chart | None:
+def draw_chart(fitter: Factored, centre: Node, tick: Tick) -> Chart | None:
     """Walk out from the centre, with steps that grow while the evidence is flat. None if a side has no node."""
-    axes = conditional.axes
+    axes = fitter.axes
     arms = {(axis, side): [centre] for axis in range(len(axes)) for side in (-1, 1)}
     steps = dict.fromkeys(arms, 2.0)
     for _ in range(MAX_WALK):
         tick("nesting")
         scales = torch.stack([arms[arm][-1].scales + arm[1] * step * axes[:, arm[0]] for arm, step in steps.items()])
-        fresh = conditional.fit(scales, [arms[arm][-1] for arm in steps])
+        fresh = [fitter.node(own, arms[arm][-1]) for own, arm in zip(scales, steps, strict=True)]
         for arm, node in zip(list(steps), fresh, strict=True):
             last, top = arms[arm][-1].evidence, max(each.evidence for each in arms[arm])
             drop = last - node.evidence
@@ -146,7 +137,7 @@ def draw_chart(conditional: Any, centre: Node, tick: Tick) -> Chart | None:
         return None
     problem = None
     if steps:
-        name = conditional.potential.name(int(conditional.split.held[next(iter(steps))[0]]))
+        name = fitter.potential.name(int(fitter.split.held[next(iter(steps))[0]]))
         problem = f"the posterior of {name} could not be followed into its tail, and may be improper"
     walks = [(arms[axis, -1], arms[axis, 1]) for axis in range(len(axes))]
     profiles = [_profile(down[1:] + up, centre, axes[:, axis]) for axis, (down, up) in enumerate(walks)]
@@ -155,6 +146,5 @@ def draw_chart(conditional: Any, centre: Node, tick: Tick) -> Chart | None:
 
 def _profile(walk: list[Node], centre: Node, axis: Tensor) -> Profile:
     places = torch.stack([node.scales - centre.scales for node in walk]) @ axis / (axis @ axis)
-    slopes = [node.slope @ axis for node in walk if node.slope is not None]
     evidences = axis.new_tensor([node.evidence for node in walk])
-    return Profile(places, evidences, torch.stack(slopes) if len(slopes) == len(walk) else None)
+    return Profile(places, evidences, torch.stack([node.slope for node in walk]) @ axis)

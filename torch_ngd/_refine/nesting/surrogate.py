@@ -7,8 +7,8 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from .conditional import Node
 from .profiles import Chart
+from .structures import Node
 
 # The polynomial stands in for further nodes if it meets their evidences to this many nats, and their slopes by the
 # score to the second number. Slopes carry more of the nodes' own small errors.
@@ -20,20 +20,19 @@ EQUATIONS_PER_TERM = 2
 
 def residual_at(chart: Chart, nodes: list[Node], scores: Tensor, weights: Tensor, elsewhere: Tensor) -> Tensor | None:
     """What the profiles lack of the evidence at the scores `elsewhere`. None if no polynomial fits the nodes."""
-    if any(node.entries is None for node in nodes):
+    if any(node.fit is None for node in nodes):
         return None
     count = scores.shape[1]
     heights, rises, stretches = chart.separable(scores)
     targets = [scores.new_tensor([node.evidence for node in nodes]) - heights]
-    if slopes := [node.slope for node in nodes if node.slope is not None]:
-        targets += list(((torch.stack(slopes) @ chart.axes - rises) * stretches).T)
+    targets += list(((torch.stack([node.slope for node in nodes]) @ chart.axes - rises) * stretches).T)
     equations = len(targets) / float(weights.square().sum())
     if not (terms := [each for each in _term_sets(count) if EQUATIONS_PER_TERM * len(each) <= equations]):
         return None
     powers = scores.new_tensor([[term.count(axis) for axis in range(count)] for term in terms[-1]])
     units = torch.eye(count, device="cpu").to(scores)
     rows = [_monomials(scores, powers)]
-    rows += [powers @ unit * _monomials(scores, (powers - unit).clamp(min=0)) for unit in units[: len(targets) - 1]]
+    rows += [powers @ unit * _monomials(scores, (powers - unit).clamp(min=0)) for unit in units]
     root = weights.sqrt().repeat(len(rows))
     design, wanted = (
         torch.cat(rows) * root[:, None],

@@ -17,7 +17,7 @@ from ..target import Target, Tick, quiet
 from .descent import descend, distances
 
 MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START = 64, 4, 40
-START_RANGE = 3.0
+START_RANGE, START_ELEMENTS = 3.0, 10**5
 MAX_REFITS = 4
 # A refit in the basin of a known mode is on its way there, unless it is this many nats better.
 SAME_LOSS = 1.0
@@ -107,7 +107,7 @@ def _is_futile(target: Target, known: list[Mode], trail: list[tuple[float, float
 def _starts(target: Target, gaussian: Gaussian, seed: int) -> Tensor:
     """Half are spread around the origin, and the others come from the prior or are on the fit's own scale."""
     loc = gaussian.loc
-    count = min(MOST_STARTS, target.allowance // EVALUATIONS_PER_START, 10**6 // len(loc))
+    count = min(MOST_STARTS, target.allowance // EVALUATIONS_PER_START, START_ELEMENTS // len(loc))
     count = max(count, FEWEST_STARTS)
     uniform = torch.rand(2, count, len(loc), generator=generator(seed, 3), dtype=loc.dtype, device="cpu")
     starts, factors = START_RANGE * (2 * uniform.to(loc.device) - 1)

@@ -65,8 +65,7 @@ class Engine:
         stochastic = bool(noisy or self._requested.stochastic)
         guide, is_steady = self.guide, not program.given
         if self._router is None or stochastic != self.options.stochastic or is_steady != self.router.wishes.is_steady:
-            shapes = [site.free_shape for site in guide._layout.values()]
-            wishes = Wishes(shapes, guide._sparse, guide._pattern, guide._holds_dense, is_steady)
+            wishes = Wishes(guide._layout.shapes, guide._sparse, guide._pattern, guide._holds_dense, is_steady)
             self.options = replace(self._requested, stochastic=stochastic)
             self._router = Router(potential, self.options, self.seed, self.ranks, wishes, state.gaussian.loc)
         potential.learn(list(self.params.values()))

@@ -158,6 +158,10 @@ class Layout(Mapping[str, Site]):
             return None
         return torch.tensor(flags, device=device).repeat_interleave(torch.tensor(self.sizes, device=device))
 
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [site.free_shape for site in self._sites.values()]
+
     def scale_odds(self, most: int, like: Tensor) -> Tensor:
         """A bounded site is the likelier scale, and one with more than `most` elements holds effects."""
         odds = [(site.size <= most) * (0.6 if site.is_real else 3.0) for site in self._sites.values()]

@@ -30,7 +30,6 @@ from .._model import handlers as _handlers
 from .._model.checks import has_flat_prior, unknown_latents
 from .._model.execution import Program, checked_program
 from .._model.potential import ModelPotential
-from .._model.recentring import Recentred
 from .._model.sites import Layout
 from .._model.survey import outline
 from . import export as _export
@@ -82,9 +81,7 @@ class PyroResult(Result):
                 self._layout.scale_odds(MAX_SCALES, gaussian.loc),
             )
             target = Target(potential, self._record.spent, None, self._differentiable, starts, None, odds)
-            self._target = replace(
-                target, recentre=partial(Recentred.of, potential), constrain=self._layout.elementwise_values
-            )
+            self._target = replace(target, constrain=self._layout.elementwise_values, shapes=self._layout.shapes)
         return self
 
     def _with(self, record: Record) -> PyroResult:

@@ -1,0 +1,122 @@
+"""Measure the coordinates that follow a model's scales, from its gradients at draws of the fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.seeding import generator
+from .._compiler.program.eager import Eager
+from .._compiler.program.form import Program
+from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.integration.potential import Potential
+from .coordinates import Coordinates, Effects, Followed, Slopes
+from .priors import Prior, find_priors
+
+# Pairs of draws for the effects' information, and for each side of each global unknown. Large models take the fewest.
+PAIRS, SLOPE_PAIRS, FEWEST_PAIRS = 128, 32, 4
+# Newton's steps on the slopes, the last of which is only measured.
+ROUNDS = 3
+# The most by which the global unknowns are widened, and narrowed.
+MOST_WIDENING, MOST_NARROWING = 4.0, 3.0
+# A prior is followed if the sd of some effect, given all else, varies by this share across the fit's draws.
+VARIES = 0.01
+
+
+def follow(
+    potential: Potential,
+    gaussian: Gaussian,
+    smooth: Program | None,
+    scales: Sequence[int],
+    seed: int,
+    tick: Callable[[], object],
+) -> Coordinates:
+    """`smooth` is the model's program as it is read for factors, if it has one."""
+    coordinates, priors = Coordinates(gaussian.loc), [] if smooth is None else find_priors(smooth)
+    if smooth is not None and priors:
+        coordinates = Coordinates(gaussian.loc, None, _effects(potential, gaussian, smooth, priors, seed), smooth.input)
+    parents = (place for each in coordinates.effects for place in each.prior.parents.tolist())
+    places = np.array(sorted({*scales, *parents}), np.int64)
+    if not 0 < 2 * len(places) <= len(gaussian.loc):
+        return coordinates
+    return _with_slopes(potential, gaussian, coordinates, places, seed, tick)
+
+
+def _effects(
+    potential: Potential, gaussian: Gaussian, smooth: Program, priors: list[Prior], seed: int
+) -> list[Effects]:
+    """I and h are the curvature and the information of all the other terms, by Stein's identity."""
+    pairs = max(FEWEST_PAIRS, min(PAIRS, CHUNK_ELEMENTS // (8 * len(gaussian.loc))))
+    half = gaussian.precision.colour(gaussian.noise(pairs, generator(seed, 11)))
+    offsets = torch.cat([half, -half])
+    points, scores = gaussian.loc + offsets, gaussian.precision.times(offsets)
+    gradients, found = potential.gradients(points)[1], []
+    for prior in priors:
+        parts = Eager(replace(smooth, outputs={"loc": prior.loc.whole(), "precision": prior.precision.whole()}))
+        places, (locs, owns) = torch.tensor(prior.places), parts(torch.cat([points, gaussian.loc[None]])).values()
+        others = (gradients[:, places] - owns[:-1] * (points[:, places] - locs[:-1])).nan_to_num(0.0, 0.0, 0.0)
+        precision = (others * scores[:, places]).mean(0).clamp(min=0)
+        information = precision * gaussian.loc[places] - others.mean(0) * (precision > 0)
+        central = owns[-1] + precision
+        mean = (owns[-1] * locs[-1] + information) / central
+        if bool((mean + central.log()).isfinite().all()) and 0.5 * (owns + precision).log().std(0).max() > VARIES:
+            found.append(Effects(prior, precision, information, mean, central))
+    return found
+
+
+def _with_slopes(
+    potential: Potential,
+    gaussian: Gaussian,
+    base: Coordinates,
+    places: np.ndarray,
+    seed: int,
+    tick: Callable[[], object],
+) -> Coordinates:
+    """Newton's method on the slopes. Each round moves u to ±1 along each axis, with the same draws of the rest."""
+    precision, index = gaussian.precision, torch.tensor(places, device=gaussian.loc.device)
+    rows = precision.solve(gaussian.loc.new_zeros(len(places), precision.dim).scatter_(1, index[:, None], 1.0))
+    root, failed = torch.linalg.cholesky_ex(rows[:, index])
+    if failed:
+        return base
+    whitener = torch.linalg.inv(root)
+    regression = whitener @ rows  # A row for each element of u.
+
+    def given_globals(offsets: Tensor) -> Tensor:
+        return (offsets - offsets[..., index] @ whitener.T @ regression).index_fill(-1, index, 0)
+
+    def coordinates(means: Tensor, log_sds: Tensor) -> Coordinates:
+        matrices = (each.T.contiguous() for each in (regression, means, log_sds))
+        return replace(base, slopes=Slopes(places, whitener, *matrices))
+
+    pairs = max(FEWEST_PAIRS, min(SLOPE_PAIRS, CHUNK_ELEMENTS // (16 * precision.dim)))
+    half = given_globals(precision.colour(gaussian.noise(pairs, generator(seed, 12))))
+    draws, variances = torch.cat([half, -half]), half.square().mean(0).index_fill(0, index, 1)
+    means, log_sds = regression, torch.zeros_like(regression)
+    best, least, curvature = (means, log_sds), math.inf, torch.eye(len(places), device="cpu").to(root)
+    for _ in range(ROUNDS):
+        followed, probes = Followed(potential, coordinates(means, log_sds)), []
+        for row in regression:
+            tick()
+            values, gradients = followed.plain(torch.cat([draws + row, draws - row]), True)
+            ahead, behind = gradients.chunk(2)
+            change, middle = 0.5 * (ahead - behind), 0.5 * (ahead + behind)
+            # The mean's error is Σ times the change in the gradient, and the log sd's is half that in its curvature.
+            pulls = given_globals(precision.solve(change))
+            # These few draws may meet a wall, and so more curvature than the Gaussian has.
+            stiffness = ((given_globals(precision.solve(middle)) * draws).mean(0) / variances).clamp(min=1)
+            errors = pulls.mean(0) / stiffness, 0.5 * (pulls * draws).mean(0) / variances / stiffness
+            probes.append((values.mean(), change.mean(0), *errors))
+        energies, changes, mean_errors, sd_errors = map(torch.stack, zip(*probes, strict=True))
+        if not float(energies.sum()) < least or not bool((mean_errors + sd_errors).isfinite().all()):
+            break
+        best, least, curvature = (means, log_sds), float(energies.sum()), changes @ regression.T
+        means, log_sds = means - mean_errors, log_sds - sd_errors.clamp(-0.5, 0.5)
+    # Now that the rest follows, the global unknowns have more room than the fit gave them.
+    values, axes = torch.linalg.eigh(0.5 * (curvature + curvature.T))
+    widening = axes * values.clamp(MOST_WIDENING**-2, MOST_NARROWING**2).rsqrt() @ axes.T
+    return coordinates(*(widening @ each for each in best))

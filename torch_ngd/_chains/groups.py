@@ -1,0 +1,166 @@
+"""Let groups that are independent given the rest accept moves of their own.
+
+One decision for a whole trajectory lets the hardest group set the pace of all. But where φ is a sum with a term for
+each group, each can be judged by its own. That mends skewed effects, and carries a group between its modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.batching import gathered
+from .._compiler.program.building import Builder
+from .._compiler.program.form import Call, Constant, Cumsum, Input, Map, Node, Product, Program, Read, Sum
+from .._compiler.program.gradient import gradients
+from .._compiler.program.linearity import is_linear
+from .._compiler.program.rewriting import expanded
+from .._core.integration.fast_path import compiled_values
+from .dynamics import Dynamics, Spot
+
+# With fewer groups, trajectories do as well, and the sweeps' overhead would tell.
+FEWEST_GROUPS = 100
+# What an element depends on, if not on one group.
+NO_GROUP, SEVERAL = -1, -2
+# The share of the proposals that take their step between two different groups' draws, and so reach far.
+FAR_SHARE = 0.3
+
+
+class _CoupledError(Exception):
+    """The groups are not independent given the rest."""
+
+
+def group_energies(program: Program, table: np.ndarray) -> Program:
+    """With the output "energies": for each row of unknowns in the table, the terms of φ that depend on it."""
+    labels: dict[Node, np.ndarray] = {program.input: np.full(program.input.size, NO_GROUP)}
+    labels[program.input][table] = np.arange(len(table))[:, None]
+    totals: list[Node] = []
+    """The nodes that mix several groups. They may only add their terms up."""
+    for node in program.nodes:
+        if isinstance(node, Constant | Input) or not any(
+            read.node in labels or read.node in totals for read in node.reads
+        ):
+            continue
+        own = None if any(read.node in totals for read in node.reads) else _labels(node, labels)
+        if own is None or (own == SEVERAL).any():
+            varies = [
+                read.node in totals or (_through(read, labels, read.length) != NO_GROUP).any() for read in node.reads
+            ]
+            if isinstance(node, Call) or (isinstance(node, Map) and not is_linear(node, varies)):
+                raise _CoupledError
+            totals.append(node)
+        elif (own != NO_GROUP).any():
+            labels[node] = own
+    builder, terms = (
+        Builder(program.device),
+        list({read.node: 0 for node in totals for read in node.reads if read.node in labels}),
+    )
+    weights, parts = gradients(builder, builder.of(program.outputs["value"]), terms), []
+    for node, weight in zip(terms, weights, strict=True):
+        chosen = np.flatnonzero(labels[node] >= 0)
+        parts.append(((builder.of(Read(node)) * weight).expand((node.size,))[chosen], labels[node][chosen]))
+    return replace(program, outputs={"energies": builder.sum(parts, len(table), program.input.dtype).whole()})
+
+
+def _through(read: Read, labels: dict[Node, np.ndarray], length: int) -> np.ndarray:
+    own = labels.get(read.node)
+    return np.broadcast_to(NO_GROUP if own is None else own if read.index is None else own[read.index.table], length)
+
+
+def _merged(places: np.ndarray, parts: np.ndarray, size: int) -> np.ndarray:
+    """For each place, the one group of its parts."""
+    labels, places, parts = np.full(size, NO_GROUP), places[parts != NO_GROUP], parts[parts != NO_GROUP]
+    labels[places] = parts
+    labels[places[labels[places] != parts]] = SEVERAL
+    return labels
+
+
+def _labels(node: Node, labels: dict[Node, np.ndarray]) -> np.ndarray:
+    if isinstance(node, Map):
+        parts = [_through(read, labels, node.size) for read in node.reads if read.node in labels]
+        return _merged(np.tile(np.arange(node.size), len(parts)), np.concatenate(parts), node.size)
+    if isinstance(node, Sum):
+        parts = [_through(read, labels, node.length(number)) for number, read in enumerate(node.reads)]
+        tables = (np.arange(node.size) if target is None else target.table for target in node.targets)
+        places = [np.broadcast_to(table, len(part)) for table, part in zip(tables, parts, strict=True)]
+        return _merged(np.concatenate(places), np.concatenate(parts), node.size)
+    operands = np.concatenate([_through(read, labels, read.length) for read in node.reads])
+    width = (
+        node.matrix.shape[1]
+        if isinstance(node, Product)
+        else node.period
+        if isinstance(node, Cumsum)
+        else len(operands)
+    )
+    vectors = len(operands) // width
+    return _merged(np.arange(len(operands)) // width, operands, vectors).repeat(node.size // vectors)
+
+
+class GroupMoves:
+    """Differential evolution for each group: its step is the difference of two draws from warm-up, and so symmetric."""
+
+    def __init__(self, energies: Any, table: Tensor, centre: Tensor) -> None:
+        self._energies, self.table, self._centre = energies, table, centre[table]
+        self._pool: Tensor | None = None
+        self.is_sound = True
+
+    @classmethod
+    def find(cls, program: Program, plates: Sequence[Tensor], fixed: Sequence[int], centre: Tensor) -> list[GroupMoves]:
+        """For each plate whose elements are independent, or else each of its variables that is. None moves `fixed`."""
+        found, pending = [], [plate for plate in plates if len(plate) >= FEWEST_GROUPS]
+        program = expanded(program) if pending and "violations" not in program.outputs else program
+        while pending and "violations" not in program.outputs:
+            table = pending.pop()
+            with suppress(_CoupledError):
+                if not np.isin(table.cpu().numpy(), fixed).any():
+                    found.append(cls(compiled_values(group_energies(program, table.cpu().numpy())), table, centre))
+                    continue
+            pending += table.split(1, 1) if 1 < table.shape[1] <= 3 else []
+        return found
+
+    def learn(self, points: Tensor) -> None:
+        self._pool = points[:, self.table] + self._centre
+
+    def _at(self, points: Tensor) -> Tensor:
+        return gathered(map(self._energies, points.split(self._energies.chunk)), len(points))["energies"]
+
+    def _steps(self, count: int, source: torch.Generator) -> Tensor:
+        assert self._pool is not None
+        (groups, size), pool = self.table.shape, self._pool
+        first, second = torch.randint(len(pool), (2, count), generator=source, device="cpu").tolist()
+        far, shifts, lengths = torch.rand(3, count, generator=source, device="cpu").tolist()
+        steps = pool.new_empty(count, groups, size)
+        for chain in range(count):
+            other = pool[second[chain]]
+            other = other.roll(int(shifts[chain] * groups), 0) if far[chain] < FAR_SHARE else other
+            # A whole difference leads from one mode to another. The best length for a Gaussian is 1.7 / √size of it.
+            steps[chain] = (pool[first[chain]] - other) * (1.0 if lengths[chain] < 0.5 else 1.7 / size**0.5)
+        # Each group's own sign makes its own move reversible. A shared one would not.
+        signs = torch.randint(2, (count, groups, 1), generator=source, dtype=torch.int8, device="cpu") * 2 - 1
+        return steps.mul_(signs.to(steps))
+
+    def sweep(self, dynamics: Dynamics, spot: Spot, sweeps: int, source: torch.Generator) -> Spot:
+        """The energies are checked against the whole potential at every call, and dropped for good if they fail."""
+        if self._pool is None or not self.is_sound:
+            return spot
+        points, places = spot.point, self.table.reshape(1, -1).expand(len(spot.point), -1)
+        first = energies = self._at(points)
+        for _ in range(sweeps):
+            steps = self._steps(len(points), source)
+            proposed = self._at(points.scatter_add(1, places, steps.flatten(1)))
+            uniform = torch.rand(energies.shape, generator=source, dtype=torch.float32, device="cpu").to(energies)
+            accepted = (uniform.log() < energies - proposed) & proposed.isfinite()
+            points = points.scatter_add(1, places, (steps * accepted[..., None]).flatten(1))
+            energies = proposed.where(accepted, energies)
+        moved, changes = dynamics.at(points), energies - first
+        rounding = torch.finfo(dynamics.potential.dtype).eps ** 0.5 * changes.abs().sum(1)
+        if not bool(((moved.energy - spot.energy - changes.sum(1)).abs() < 0.05 + rounding).all()):
+            self.is_sound = False
+            return spot
+        return moved.where(moved.gradient.isfinite().all(1), spot)
