@@ -111,13 +111,13 @@ def test_the_evidence_is_right_for_plain_nested_and_sampled_results(problem, met
     assert method in (None, found.method)
 
 
-def test_a_potentials_integral_by_black_box_nodes_and_after_loading(tmp_path):
+def test_a_potentials_integral_by_plain_chains_and_after_loading(tmp_path):
     def funnel(x):
         return x[0] ** 2 / 4.5 + 0.5 * (x[1:] ** 2 / x[0].exp() + x[0]).sum()
 
     with torch_ngd.set_fast_paths(False):
         found = fit(funnel, torch.zeros(10)).refine(progress=False).log_evidence()
-    assert found.method == "nesting" and abs(found.value - 5 * math.log(2 * math.pi) - math.log(1.5)) < 0.03
+    assert abs(found.value - 5 * math.log(2 * math.pi) - math.log(1.5)) < 3 * found.error < 0.3
     better = fit_model(schools).refine(progress=False)
     better.save(tmp_path / "refined.pt")
     assert torch_ngd.load(tmp_path / "refined.pt").attach(schools).log_evidence() == better.log_evidence()

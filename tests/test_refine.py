@@ -262,7 +262,7 @@ def test_an_odometry_chain_gets_honest_marginals(poses):
     close(better.joint_covariance(pose[-1]), better.covariance("pose")[-1], 1e-8)
 
 
-def test_a_hierarchy_in_a_graph_is_nested():
+def test_a_hierarchy_in_a_graph_is_refined():
     graph = FactorGraph()
     mu, log_tau, theta = (graph.variables(name, torch.zeros(n, 1)) for name, n in (("mu", 1), ("s", 1), ("theta", 8)))
     graph.add_factors(lambda m, s: m @ m / 8 + (2 * s[0]).exp() / 4.5 - s[0], mu[0], log_tau[0])

@@ -9,11 +9,12 @@ The chains move offsets y, which are about N(0, Σ) for the fit's own Σ. Two ma
    M and B are the measured slopes of each unknown's conditional mean and log sd. They know no distribution.
 
 2. *Priors.* Slopes hold only over a narrow range of the scales. Where the model shows an effect's prior N(loc, 1/π),
-   and its other terms add the precision I and the information h, it is about N(m, 1/P) at any scale, with
+   and its other terms add the precision I and the information h to f times it, it is about N(m, 1/P), with
 
-       P = π + I        m = (π·loc + h) / P
+       P = π + I·f²        m = (π·loc + h·f) / P
 
-   So the effect is moved from that distribution at the fit's mean to the one at its present scales.
+   The scales are in π if the effect is centred, and in f if it is not.
+   So it is moved from that distribution at the fit's mean to the one at its present scales.
 
 Both only steer. With their Jacobian, the density of y is exact for any M, B, I and h.
 """
@@ -91,10 +92,10 @@ class Coordinates:
         points = offsets + constant(self.centre)
         for each in self.effects:
             assert self.source is not None
-            places, reads = each.prior.places, (each.prior.loc.whole(), each.prior.precision.whole())
-            loc, own = Rewriter(builder, {self.source: points}).values(reads)
-            precision = own + constant(each.precision)
-            mean = (own * loc + constant(each.information)) / precision
+            places, reads = each.prior.places, each.prior.reads.values()
+            loc, own, loading = Rewriter(builder, {self.source: points}).values(reads)
+            precision = own + constant(each.precision) * loading.map("square")
+            mean = (own * loc + constant(each.information) * loading) / precision
             stretch = (constant(each.central_precision) / precision).map("sqrt")
             moved = mean + stretch * (points[places] - constant(each.central_mean))
             others = np.setdiff1d(np.arange(points.size), places, assume_unique=True)

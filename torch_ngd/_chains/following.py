@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base.seeding import generator
 from .._compiler.program.eager import Eager
 from .._compiler.program.form import Program
+from .._compiler.program.gradient import differentiated
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.integration.potential import Potential
 from .coordinates import Coordinates, Effects, Followed, Slopes
@@ -57,14 +58,19 @@ def _effects(
     points, scores = gaussian.loc + offsets, gaussian.precision.times(offsets)
     gradients, found = potential.gradients(points)[1], []
     for prior in priors:
-        parts = Eager(replace(smooth, outputs={"loc": prior.loc.whole(), "precision": prior.precision.whole()}))
-        places, (locs, owns) = torch.tensor(prior.places), parts(torch.cat([points, gaussian.loc[None]])).values()
-        others = (gradients[:, places] - owns[:-1] * (points[:, places] - locs[:-1])).nan_to_num(0.0, 0.0, 0.0)
-        precision = (others * scores[:, places]).mean(0).clamp(min=0)
-        information = precision * gaussian.loc[places] - others.mean(0) * (precision > 0)
-        central = owns[-1] + precision
-        mean = (owns[-1] * locs[-1] + information) / central
-        if bool((mean + central.log()).isfinite().all()) and 0.5 * (owns + precision).log().std(0).max() > VARIES:
+        parts, places = Eager(replace(smooth, outputs=prior.reads)), torch.tensor(prior.places)
+        _, owns, loadings = parts(points).values()
+        term = Eager(differentiated(replace(smooth, outputs={"value": prior.term.reshape(1).read()})))
+        others = (gradients - term(points)["gradient"])[:, places].nan_to_num(0.0, 0.0, 0.0)
+        # The other terms' gradient is I·f²·x − h·f.
+        squares = loadings.square().mean(0)
+        precision = ((others * scores[:, places]).mean(0) / squares).clamp(min=0)
+        information = ((precision * loadings**2 * points[:, places] - others) * loadings).mean(0) / squares
+        information = information * (precision > 0)
+        loc, own, loading = (each[0] for each in parts(gaussian.loc[None]).values())
+        central = own + precision * loading**2
+        mean, log_sds = (own * loc + information * loading) / central, -0.5 * (owns + precision * loadings**2).log()
+        if bool((mean + central.log()).isfinite().all()) and log_sds.std(0).max() > VARIES:
             found.append(Effects(prior, precision, information, mean, central))
     return found
 

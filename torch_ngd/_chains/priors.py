@@ -1,6 +1,6 @@
-"""Find the priors in a program whose width follows other unknowns, as that of x ~ Normal(loc, scale) does.
+"""Find the effects in a program whose width follows other unknowns: x ~ Normal(loc, scale), or scale · x.
 
-Such a prior is a square or an absolute value of (x − loc), times weights. It need not be normal, nor even a prior:
+Their prior is a square or an absolute value of (x − loc), times weights. It need not be normal, nor even a prior:
 the chains' density is exact for any terms that are found here, so long as no unknown's coordinate depends on itself.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from .._compiler.program.building import Builder, Value
-from .._compiler.program.form import Input, Map, Node, Program, Read, needed
+from .._compiler.program.form import Input, Map, Node, Program, Read, Sum, needed
 from .._compiler.program.gradient import gradients
 
 # Each prior adds a pass over the unknowns, and each unknown that a location depends on a column of slopes.
@@ -23,18 +23,28 @@ class Prior(NamedTuple):
     places: np.ndarray
     loc: Value
     precision: Value
+    loading: Value
+    """The factor with which the model's other terms see it, if it is non-centred. Otherwise 1."""
+    term: Value
+    """Its gradient is that of the prior, together with those that are correlated with it."""
     parents: np.ndarray
-    """The unknowns that `loc` depends on."""
+    """The global unknowns that `loc` depends on, if they are few."""
+
+    @property
+    def reads(self) -> dict[str, Read]:
+        return {"loc": self.loc.whole(), "precision": self.precision.whole(), "loading": self.loading.whole()}
 
 
 def find_priors(program: Program) -> list[Prior]:
     """Of a smooth program. Each depends only on unknowns that come in no later one."""
     builder, size = Builder(program.device), program.input.size
-    terms = {node: found for node in program.nodes if (found := _deviation(builder, node)) is not None}
-    weights = gradients(builder, builder.of(program.outputs["value"]), list(terms))
-    priors, is_fixed, is_parent = [], np.zeros(size, bool), np.zeros(size, bool)
-    for (node, (places, loc, factor)), weight in zip(terms.items(), weights, strict=True):
+    terms = {node: found for node in program.nodes if (found := _deviations(builder, node))}
+    weights = dict(zip(terms, gradients(builder, builder.of(program.outputs["value"]), list(terms)), strict=True))
+    priors, (is_fixed, is_moved, is_shared) = list[Prior](), np.zeros((3, size), bool)
+    for node, (elements, places, loc, factor) in ((node, each) for node, found in terms.items() for each in found):
         assert isinstance(node, Map)
+        weight = weights[node].expand((node.size,))[elements]
+        term = (builder.of(Read(node)) * weights[node].map("detach")).sum()
         if is_fixed[places].any() or _support(factor, size)[places].any():
             continue
         if _support(weight, size)[places].any():  # As in a Student-t.
@@ -42,27 +52,54 @@ def find_priors(program: Program) -> list[Prior]:
         else:
             precision = (weight * factor).map("square") if node.name == "abs" else 2 * weight * factor.map("square")
         parents, scales = _support(loc, size), _support(precision, size)
-        if scales.any() and not parents[places].any() and (is_parent | parents).sum() <= MOST_PARENTS:
+        loading = builder.number(1, torch.float64) if scales.any() else _loading(builder, program, places)
+        scales |= _support(loading, size)
+        if scales.any() and not parents[places].any():
             precision = precision.map("at_least", 0.0).expand(places.shape)
-            priors.append(Prior(places, loc.expand(places.shape), precision, np.flatnonzero(parents)))
+            loc, loading = loc.expand(places.shape), loading.expand(places.shape)
+            shared = parents & ~is_moved
+            shared &= (is_shared | shared).sum() <= MOST_PARENTS
+            priors.append(Prior(places, loc, precision, loading, term, np.flatnonzero(shared)))
             is_fixed |= parents | scales
-            is_fixed[places], is_parent = True, is_parent | parents
+            is_fixed[places], is_moved[places], is_shared = True, True, is_shared | shared
         if len(priors) == MOST_PRIORS:
             break
     return priors
 
 
-def _deviation(builder: Builder, node: Node) -> tuple[np.ndarray, Value, Value] | None:
-    """If the node is the square or the size of (x − loc) · factor: the places of x, and those two."""
-    if not isinstance(node, Map) or not (node.name in ("square", "abs") or node.reads == node.reads[:1] * 2):
-        return None
-    if node.name not in ("square", "abs", "mul"):
-        return None
-    value, factor, loc = builder.of(node.reads[0]), builder.number(1, torch.float64), builder.number(0, torch.float64)
-    while isinstance(inner := value.node, Map) and inner.name in ("mul", "div", "sub") and loc.scalar == 0:
+class _Deviation(NamedTuple):
+    """Some elements of a node are the square or the size of (x[places] − loc) · factor."""
+
+    elements: np.ndarray
+    places: np.ndarray
+    loc: Value
+    factor: Value
+
+
+def _deviations(builder: Builder, node: Node) -> list[_Deviation]:
+    if not isinstance(node, Map):
+        return []
+    if not (node.name in ("square", "abs") or (node.name == "mul" and node.reads[0] == node.reads[1])):
+        return []
+    value = builder.of(node.reads[0]).expand((node.size,))
+    parts = [(np.arange(node.size), value)]
+    # A multivariate normal's deviations are joined from those of each variable given the ones before.
+    if isinstance(joined := value.node, Sum) and joined.size == node.size and _is_distinct(value):
+        elements = np.argsort(value.table)
+        pairs = zip(joined.targets, joined.reads, strict=True)
+        parts = [(elements[target.table], builder.of(read)) for target, read in pairs if target is not None]
+        parts = parts if sum(len(own) for own, _ in parts) == node.size else []
+    return [found for own, part in parts if (found := _deviation(builder, own, part.expand(own.shape)))]
+
+
+def _deviation(builder: Builder, elements: np.ndarray, value: Value) -> _Deviation | None:
+    factor, loc = builder.number(1, torch.float64), builder.number(0, torch.float64)
+    while isinstance(inner := value.node, Map) and inner.name in ("mul", "div", "sub"):
+        if inner.name != "sub" and loc.scalar != 0:
+            return None
         first, second = (builder.of(read).expand((inner.size,))[value.table] for read in inner.reads)
         if inner.name == "sub":
-            loc = second
+            loc = loc + second
         elif inner.name == "mul" and isinstance(second.node, Input) and _is_distinct(second):
             return None  # A product of two unknowns is a predictor, and no prior.
         else:
@@ -70,7 +107,21 @@ def _deviation(builder: Builder, node: Node) -> tuple[np.ndarray, Value, Value] 
         value = first
     if not isinstance(value.node, Input) or not _is_distinct(value):
         return None
-    return np.ascontiguousarray(value.table), loc, factor
+    return _Deviation(elements, np.ascontiguousarray(value.table), loc, factor)
+
+
+def _loading(builder: Builder, program: Program, places: np.ndarray) -> Value:
+    """The product of the factors that these unknowns are multiplied by, element by element, one after another."""
+    loading, last = builder.number(1, torch.float64), builder.of(Read(program.input))[places]
+    for node in program.nodes:
+        if not isinstance(node, Map) or node.name != "mul" or node.size != len(places):
+            continue
+        first, second = (builder.of(read).expand((node.size,)) for read in node.reads)
+        for own, other in ((first, second), (second, first)):
+            is_next = own.node is last.node and np.array_equal(own.table, last.table)
+            if is_next and (support := _support(other, program.input.size)).any() and not support[places].any():
+                loading, last = loading * other, builder.of(Read(node))
+    return loading
 
 
 def _is_distinct(value: Value) -> bool:
@@ -79,9 +130,18 @@ def _is_distinct(value: Value) -> bool:
 
 def _support(value: Value, size: int) -> np.ndarray:
     """Flags every unknown that it may depend on."""
-    flags = np.zeros(size, bool)
-    reads: list[Read] = [value.read(), *(read for node in needed([value.node]) for read in node.reads)]
-    for read in reads:
-        if isinstance(read.node, Input):
-            flags[slice(None) if read.index is None else read.index.table] = True
-    return flags
+    flags: dict[Node, np.ndarray] = {}
+
+    def mark(read: Read, used: np.ndarray | np.bool_) -> None:
+        own = flags.setdefault(read.node, np.zeros(read.node.size, bool))
+        places = np.arange(read.node.size) if read.index is None else read.index.table
+        own[places[used if np.size(used) == len(places) else np.any(used)]] = True
+
+    mark(value.read(), np.True_)
+    for node in reversed(needed([value.node])):
+        for number, read in enumerate(node.reads):
+            if isinstance(node, Sum) and (target := node.targets[number]) is not None:
+                mark(read, flags[node][target.table])
+            else:
+                mark(read, flags[node] if isinstance(node, Map | Sum) else flags[node].any())
+    return next((own for node, own in flags.items() if isinstance(node, Input)), np.zeros(size, bool))

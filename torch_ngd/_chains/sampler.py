@@ -31,8 +31,8 @@ MAX_R_HAT = 1.05
 # A quarter turn gives independent draws of a standard normal, and of its square.
 DURATION, MAX_DURATION, MAX_LEAPS = math.pi / 2, 20.0, 256
 # Trajectories are lengthened while the slowest unknown stays this correlated from one draw to the next, and shortened
-# again below the second number.
-STICKY, LOOSE = 0.5, 0.15
+# again below the second number. Beyond half a turn, only while that lowers the correlation by the third.
+STICKY, LOOSE, PROGRESS = 0.5, 0.15, 0.05
 # A window has so many transitions, or after the first as many as give this many draws.
 WINDOW, WINDOW_DRAWS = 12, 160
 FEWEST_WINDOWS, MOST_WINDOWS = 3, 10
@@ -175,7 +175,7 @@ class _Sampler:
 
     def warm_up(self, gradients: int) -> None:
         """Tune the step, the metric and the duration, until the chains have stopped spreading."""
-        acceptance, previous = ACCEPTANCE, None
+        acceptance, previous, correlation = ACCEPTANCE, None, 1.0
         for groups in self.space.groups:
             groups.learn(self.spot.point)
         for window in range(MOST_WINDOWS):
@@ -192,11 +192,14 @@ class _Sampler:
             for groups in self.space.groups:
                 groups.learn(points.flatten(0, 1))
             chance = math.sqrt(2 * math.log(2 * len(mean)) / (length * self.count))
-            correlation = self._stickiness(scores)
-            longest = min(0.5 * MAX_LEAPS * self.step, MAX_DURATION)
+            before, correlation = correlation, self._stickiness(scores)
+            # What is slow for want of fresh momentum, as a move between modes is, gains nothing from more length.
+            longest = MAX_DURATION if correlation < before - PROGRESS else 2 * DURATION
+            longest = min(longest, 0.5 * MAX_LEAPS * self.step)
             changed = window > 0 and correlation > STICKY and self.duration < longest
             if changed:  # On a normal, that correlation is the cosine of the angle turned.
-                self.duration *= min(2.0, 1.25 * math.acos(STICKY) / math.acos(min(correlation, 0.99)))
+                growth = min(2.0, 1.25 * math.acos(STICKY) / math.acos(min(correlation, 0.99)))
+                self.duration = min(longest, growth * self.duration)
             elif correlation < LOOSE:
                 self.duration = max(DURATION, 0.7 * self.duration)
             # Each retry costs as much as ten trajectories or more.

@@ -68,7 +68,9 @@ class Mixture(Posterior):
         gaussian = self.component(index)
         rest = gaussian.at(gaussian.noise(count, generator))
         scales = self.locs[index, self.split.held] if self.margins is None else self.margins.scales[index]
-        return self.split.join(scales, rest if self.skews is None else self.skews.reshaped(gaussian, rest))
+        if self.skews is not None:
+            rest = self.skews.reshaped(gaussian, self.structure.diagonal(self.entries[index]), rest)
+        return self.split.join(scales, rest)
 
     def moved(self, index: int, points: Tensor, shares: Tensor) -> Tensor:
         """Those, with their scales at these shares of the node's part of the margins."""

@@ -58,7 +58,7 @@ def sampled(
 
 
 def _space(target: Target, gaussian: Gaussian, over: Sequence[int] | None, seed: int, budget: Budget) -> Space:
-    potential, dim = target.potential, len(gaussian.loc)
+    potential = target.potential
     budget.tick("finding scales")
     smooth = _smooth_program(target, gaussian)
     if over:
@@ -66,7 +66,7 @@ def _space(target: Target, gaussian: Gaussian, over: Sequence[int] | None, seed:
     elif smooth is None:
         scales = measured.find_scales(target, gaussian, seed, tick=budget.tick).places
     else:
-        scales = np.flatnonzero(find_scales(smooth)[:dim]).tolist()
+        scales = np.flatnonzero(find_scales(smooth)).tolist()
     coordinates = follow(potential, gaussian, smooth, scales, seed, partial(budget.tick, "finding scales"))
     space = Space(potential, gaussian, scales=scales)
     if coordinates.slopes is not None or coordinates.effects:

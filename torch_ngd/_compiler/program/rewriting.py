@@ -102,3 +102,14 @@ def expanded(program: Program, smooth: bool = False) -> Program:
         return program
     values = Rewriter(Builder(program.device), {}, smooth).values(program.outputs.values())
     return replace(program, outputs={name: value.whole() for name, value in zip(program.outputs, values, strict=True)})
+
+
+def with_parameters(program: Program, parameters: torch.Tensor) -> Program:
+    """The same as a function of the unknowns alone."""
+    if not program.parameters:
+        return program
+    builder, source = Builder(program.device), Input(program.input.size - program.parameters, program.input.dtype)
+    whole = builder.joined([builder.of(Read(source)), builder.constant(parameters.to(source.dtype, copy=True))], 0)
+    values = Rewriter(builder, {program.input: whole}).values(program.outputs.values())
+    outputs = {name: value.whole() for name, value in zip(program.outputs, values, strict=True)}
+    return replace(program, input=source, outputs=outputs, parameters=0)

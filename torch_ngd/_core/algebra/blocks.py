@@ -99,11 +99,11 @@ class BlockRoot:
         """In place, each row of an upper triangle reads only elements that have yet to change."""
         stages: list[Stage] = [Scale(self.pivots.numpy())]
         for each in self.blocks:
-            rows, columns = torch.triu_indices(*each.roots.shape[1:], 1, device="cpu")
+            size = each.roots.shape[1]
+            rows, columns = torch.triu_indices(size, size, offset=1, device="cpu")
             weights = each.roots[:, rows, columns] / each.roots[:, columns, columns]
-            stages.append(
-                Shears(*(t.T.reshape(-1).numpy() for t in (each.places[:, rows], each.places[:, columns], weights)))
-            )
+            targets, sources = each.places[:, rows], each.places[:, columns]
+            stages.append(Shears(targets.T.flatten().numpy(), sources.T.flatten().numpy(), weights.T.flatten().numpy()))
         return stages
 
 

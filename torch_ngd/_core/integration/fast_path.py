@@ -20,6 +20,7 @@ from ..._base.batching import gathered, is_out_of_memory
 from ..._base.errors import PerformanceWarning, first_line, warn
 from ..._base.switches import fast_paths_enabled
 from ..._compiler.program.form import Call, Program, UntraceableError
+from ..._compiler.program.rewriting import expanded, with_parameters
 from .agreement import Outputs, disagreement, finite_rows, parameters_disagreement
 
 PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
@@ -185,7 +186,10 @@ class FastPath:
         return self._factors
 
     def program(self, point: Tensor) -> Program:
-        """The model's trace: the one that is in use, or else one at this point. Its user must check what it makes."""
+        """The model's trace: the one that is in use, or else one at this point. Its user must check what it makes.
+
+        The parameters are constants in it.
+        """
         if (obstacle := self.obstacle(TORCH)) is not None:
             raise UntraceableError(obstacle)
         if self._unchecked is None:
@@ -193,7 +197,7 @@ class FastPath:
                 self._unchecked = self._program or self.model.trace(point)
         if self._unchecked is None:
             raise UntraceableError(self._obstacles[TORCH])
-        return self._unchecked
+        return with_parameters(self._unchecked, self.model.parameters())
 
     def release_factors(self) -> None:
         """The task's answer does not rest on them."""
@@ -335,7 +339,6 @@ def _compiled(program: Program, path: str, gradient: bool) -> Any:
     from ..._compiler.program.eager import Eager
     from ..._compiler.program.gradient import differentiated
     from ..._compiler.program.merging import merged
-    from ..._compiler.program.rewriting import expanded
 
     if path == TORCH:
         return Eager(differentiated(program) if gradient else program)

@@ -28,7 +28,7 @@ EFFICIENT = 0.7
 # In microseconds: a node that costs less than this is cheap.
 CHEAP = 3000
 CLOUD = 2**13
-# Over more scales than this, patches are too many, and chains are surer for a model that is not large.
+# Over more scales than this, patches are too many, and chains are surer for a small model that is not exact.
 MOST_COVERED = 4
 _BEYOND = "the scales' posterior reaches beyond the nodes"
 FAILED_SHARE = 0.3
@@ -125,7 +125,7 @@ class Placer:
             if not may_cover or (found is not None and found.is_efficient):
                 return found
         patches = cover(self.fitter, self.centre, self._affords)
-        self._found = patches and self._by_patches(patches)
+        self._found = None if patches is None else self._by_patches(patches)
         return self._found
 
     def enough_to_stay(self) -> Nest | None:

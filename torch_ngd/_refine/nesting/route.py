@@ -43,8 +43,8 @@ def nested(target: Target, base: Refinement, factors: Factors, seed: int, budget
     def afford(nodes: int) -> bool:
         return budget.affords(nodes * fitter.microseconds, patience)
 
-    count = len(fitter.axes)
-    if not afford(FIRST_ROUND * count) or (count > MOST_COVERED and not (insists or target.is_large)):
+    count, may_be_many = len(fitter.axes), insists or target.is_large or fitter.is_exact
+    if not afford(FIRST_ROUND * count) or (count > MOST_COVERED and not may_be_many):
         raise UnfitError(f"chains cost less than nodes over {count} scales")
     if (centre := fitter.centre()) is None:
         raise UnfitError("no Gaussian fits the other unknowns at the fit's scales")

@@ -47,9 +47,9 @@ class Skews:
         below, shares = _cells(scores)
         return self.table.gather(0, below).lerp(self.table.gather(0, below + 1), shares)
 
-    def reshaped(self, gaussian: Gaussian, points: Tensor) -> Tensor:
-        """From draws of a node's Gaussian."""
-        sds = gaussian.precision.conditional_sd[self.effects]
+    def reshaped(self, gaussian: Gaussian, diagonal: Tensor, points: Tensor) -> Tensor:
+        """From draws of a node's Gaussian, whose precision has this diagonal."""
+        sds = diagonal[self.effects].rsqrt()
         residuals = gaussian.precision.times(points - gaussian.loc)[:, self.effects] * sds
         return points.index_add(1, self.effects, sds * (self._at(residuals) - residuals))
 
