@@ -11,6 +11,7 @@ from torch_ngd._compiler.native.kernel import Kernel
 from torch_ngd._compiler.program.gradient import differentiated
 from torch_ngd._compiler.program.merging import merged
 from torch_ngd._compiler.program.tracing import trace
+from torch_ngd._core.control.ladder import ACCURACY, MAX_LENIENCY
 from torch_ngd._factors.scales import find_scales
 from torch_ngd.pyro import AutoPrecisionNormal
 
@@ -50,7 +51,8 @@ def test_a_random_hierarchy_in_several_forms_has_one_route_and_one_answer(seed):
     ]
     first, *others = results = [fit_model(model, form) for form in forms]
     assert {(each.evaluation.path, each.structure, each.converged) for each in results} == {("factors", "sparse", True)}
-    assert max(max(errors(*moments(each), *moments(first))) for each in others) < 0.06
+    # Each may be off by the error at which its cubature stops.
+    assert max(max(errors(*moments(each), *moments(first))) for each in others) < 2 * ACCURACY * MAX_LENIENCY
 
 
 def test_a_level_that_is_fixed_by_cat_is_read():

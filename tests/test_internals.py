@@ -135,3 +135,9 @@ def test_pyros_sites_carry_their_marks():
     conjugate = poutine.reparam(lambda: pyro.sample("x", dist.Beta(1, 1)), {"x": ConjugateReparam(dist.Beta(2, 2))})
     poutine.infer_config(conjugate, lambda site: seen.extend(site["infer"]) or {})()
     assert pyros.HIDDEN in seen
+
+
+def test_a_plates_subsample_size_can_be_replaced():
+    with pyros.watching_subsamples(lambda size, wanted: wanted + 1):
+        assert len(pyro.plate("rows", 10, subsample_size=3).indices) == 4
+    assert len(pyro.plate("rows", 10, subsample_size=3).indices) == 3

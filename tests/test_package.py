@@ -106,6 +106,15 @@ def test_saved_refinements_and_networks_of_every_format_still_open(folder):
     close(outputs.mean(), 2.0, 0.1)
 
 
+@pytest.mark.parametrize("folder", SAVED[3:], ids=lambda folder: folder.name)
+def test_saved_blocks_and_small_groups_still_open(folder):
+    blocks, groups = (torch_ngd.load(folder / name) for name in ("blocks.pt", "small_groups.pt"))
+    assert blocks.structure == "blocks"
+    close(blocks.sample(20, seed=0).std(), 1, 0.05)
+    effects = groups.sample(1000, seed=0)["effect"][:, make.COUNTS == 0]
+    assert ((effects - effects.mean()) ** 3).mean() / effects.std() ** 3 < -0.3  # No event leaves a long left tail.
+
+
 @pytest.mark.parametrize("folder", SAVED[1:], ids=lambda folder: folder.name)
 def test_pickles_of_every_release_still_work(folder):
     whole = pickle.loads((folder / "whole.pickle").read_bytes())

@@ -17,6 +17,7 @@ from torch_ngd._compiler.program.elementwise import ELEMENTWISE
 from torch_ngd._compiler.program.form import Call, Index, Input, Map, Program, Read, UntraceableError
 from torch_ngd._compiler.program.gradient import differentiated
 from torch_ngd._compiler.program.rules import POINTWISE
+from torch_ngd._compiler.program.stages import Dense, Scale
 from torch_ngd._compiler.program.tracing import trace
 
 from .programs import RandomProgram, assert_like_autograd, by_autograd, evaluators
@@ -259,11 +260,13 @@ def test_threads_change_no_bit(openmp, monkeypatch):
 @pytest.mark.parametrize("dense", [True, False])
 def test_native_leapfrog_steps_are_the_textbooks(dense):
     function, (position, momentum), steps = regression(30), 0.3 * torch.randn(2, 10, 13), 0.01 * torch.rand(10, 1)
-    covariance = torch.randn(13, 40).cov() if dense else torch.rand(13)
+    root = torch.randn(13, 13) / 4 if dense else torch.rand(13).diag()
     kernel = Kernel(differentiated(trace(function, position[0], torch.float64, True)))
-    found = Leapfrog(kernel, covariance)(position, momentum, steps, 4)
+    stage, gradients = Dense(root.numpy()) if dense else Scale(root.diag().numpy()), by_autograd(function, position)[1]
+    found = Leapfrog(kernel, [stage])(position, momentum, gradients, steps, 4)
     for _ in range(4):
-        position = position + steps * (momentum @ covariance if dense else momentum * covariance)
+        momentum = momentum - 0.5 * steps * gradients @ root
+        position = position + steps * momentum @ root.T
         values, gradients = by_autograd(function, position)
-        momentum = momentum - steps * gradients
-    torch.testing.assert_close(found, [position, momentum, values, gradients])
+        momentum = momentum - 0.5 * steps * gradients @ root
+    torch.testing.assert_close(found, [position, momentum, gradients, values])

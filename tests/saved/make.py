@@ -67,6 +67,19 @@ def funnel(x):
     return 0.5 * (x[0] / FUNNEL_SD) ** 2 + 0.5 * x[1] ** 2 * (-x[0]).exp() + 0.5 * x[0]
 
 
+BLOCKS_SIZE, COUNTS = 5001, (torch.arange(60) % 6 // 4 * 5).double()
+
+
+def coupled(x):
+    return 0.5 * x @ x + x.logsumexp(0) ** 2 / 100
+
+
+def small_groups():
+    spread = pyro.sample("spread", dist.LogNormal(0.5, 0.1))
+    with pyro.plate("groups", len(COUNTS)):
+        pyro.sample("y", dist.Poisson(pyro.sample("effect", dist.Normal(0.0, spread)).exp()), obs=COUNTS)
+
+
 def write_pickles(folder):
     """A pickle names the modules of its release."""
     guide = AutoPrecisionNormal(model)
@@ -88,6 +101,8 @@ def main():
     for kind, over in REFINED.items():
         fit(funnel, torch.zeros(2)).refine(progress=False, over=over).save(folder / f"{kind}.pt")
     fit_model(hierarchy).refine(progress=False).save(folder / "pyro_refined.pt")
+    fit(coupled, torch.zeros(BLOCKS_SIZE)).save(folder / "blocks.pt")
+    fit_model(small_groups).refine(progress=False, over=["spread"]).save(folder / "small_groups.pt")
     write_pickles(folder)
     inputs = torch.linspace(-1, 1, 50)[:, None]
     network = torch_ngd.nn.fit(torch.nn.Linear(1, 1), [(inputs, 2 * inputs)], lambda y: dist.Normal(y, 0.1), 1.0, False)

@@ -76,7 +76,7 @@ class Coordinates:
     """The input of the program that the effects' priors were read from."""
 
     def build(self, builder: Builder, offsets: Value) -> tuple[Value, Value]:
-        """x, and ln|∂x/∂y|."""
+        """x, and ln|∂x/∂y| less a constant."""
 
         def constant(tensor: Tensor) -> Value:
             return builder.constant(tensor.clone())

@@ -174,8 +174,8 @@ class Result(ABC):
     ) -> Self:
         """Go on to the right posterior, where one Gaussian is not it. Return a new result; this one stays as it is.
 
-        It keeps a Gaussian that is confirmed, moves to a better mode, nests the fit over a hierarchy's scales, and
-        runs Hamiltonian chains for what remains. Ctrl-C returns the best answer so far, with a warning.
+        It keeps a Gaussian that is confirmed, moves to a better mode, nests the fit over a hierarchy's scales, or
+        else runs Hamiltonian chains. Ctrl-C returns the best answer so far, with a warning.
 
         Args:
             seed: fixes the result. By default it follows from the fit's own seed.

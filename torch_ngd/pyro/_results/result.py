@@ -48,7 +48,7 @@ class PyroResult(Result):
     """
 
     _kind = "pyro"
-    _reconnect = "Call result.attach(model, args), with any subsampling switched off."
+    _reconnect = "Call result.attach(model, args), with all the data."
     _changed_remedy = (
         "Restore them, or pass the fitted data to result.attach(model, args). Data that are passed in args, and not "
         "written to, cannot change."
@@ -220,7 +220,7 @@ class PyroResult(Result):
         """Connect the result to its model, and return it.
 
         A loaded result needs this for `guide` and `predict`, for which the outcomes may be left out. With all the
-        data, and any subsampling switched off, it can also be diagnosed, refined and handed to NUTS. If those are not
+        data, and few enough for one batch, it can also be diagnosed, refined and handed to NUTS. If those are not
         the data that were fitted, its verdict is dropped. The model's parameters are set to `params`.
         """
         model = _handlers.to_fit(model, "attach")
