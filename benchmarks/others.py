@@ -12,7 +12,7 @@ def _item_response(kind, people, items=100, answers=20, **options):
 
     who, what = torch.arange(people).repeat_interleave(answers), torch.randint(items, (people * answers,))
     logits = (0.3 * torch.randn(items)).exp()[what] * (torch.randn(people)[who] - torch.randn(items)[what])
-    model = IrtModel.from_name(kind)(num_items=items, num_subjects=people, **options).get_model()
+    model = IrtModel.from_name(kind)(num_items=items, num_subjects=people, device="cpu", **options).get_model()
     return partial(model, who, what, torch.bernoulli(logits.sigmoid()))
 
 

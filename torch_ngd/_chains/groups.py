@@ -102,6 +102,25 @@ def _labels(node: Node, labels: dict[Node, np.ndarray]) -> np.ndarray:
     return _merged(np.arange(len(operands)) // width, operands, vectors).repeat(node.size // vectors)
 
 
+def independent_groups(program: Program, plates: Sequence[Tensor], fixed: Sequence[int]) -> list[tuple[Any, Tensor]]:
+    """The energies and table of each plate whose elements are independent, or else of each of its variables that is.
+
+    None holds any of the `fixed` unknowns.
+    """
+    pending = [plate for plate in plates if len(plate) >= FEWEST_GROUPS]
+    if not pending or "violations" in program.outputs:
+        return []
+    found, program = [], expanded(program)
+    while pending:
+        table = pending.pop()
+        with suppress(_CoupledError):
+            if not np.isin(table.cpu().numpy(), fixed).any():
+                found.append((compiled_values(group_energies(program, table.cpu().numpy())), table))
+                continue
+        pending += table.split(1, 1) if 1 < table.shape[1] <= 3 else []
+    return found
+
+
 class GroupMoves:
     """Differential evolution for each group: its step is the difference of two draws from warm-up, and so symmetric."""
 
@@ -109,20 +128,6 @@ class GroupMoves:
         self._energies, self.table, self._centre = energies, table, centre[table]
         self._pool: Tensor | None = None
         self.is_sound = True
-
-    @classmethod
-    def find(cls, program: Program, plates: Sequence[Tensor], fixed: Sequence[int], centre: Tensor) -> list[GroupMoves]:
-        """For each plate whose elements are independent, or else each of its variables that is. None moves `fixed`."""
-        found, pending = [], [plate for plate in plates if len(plate) >= FEWEST_GROUPS]
-        program = expanded(program) if pending and "violations" not in program.outputs else program
-        while pending and "violations" not in program.outputs:
-            table = pending.pop()
-            with suppress(_CoupledError):
-                if not np.isin(table.cpu().numpy(), fixed).any():
-                    found.append(cls(compiled_values(group_energies(program, table.cpu().numpy())), table, centre))
-                    continue
-            pending += table.split(1, 1) if 1 < table.shape[1] <= 3 else []
-        return found
 
     def learn(self, points: Tensor) -> None:
         self._pool = points[:, self.table] + self._centre

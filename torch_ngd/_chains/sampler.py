@@ -86,6 +86,8 @@ class Space:
     groups: Sequence[GroupMoves] = ()
     orders: Sequence[tuple[int, int]] = ()
     """Pairs of the model's unknowns that must stay in their order."""
+    watched: Callable[[Tensor], Tensor] = lambda points: points
+    """Takes the model's points to what the chains must agree on."""
 
 
 class _Sampler:
@@ -269,7 +271,7 @@ def run_chains(
             stopped = True
             budget.postpone(stop)
         draws, spent = space.unknowns(torch.cat(kept)).unflatten(0, (-1, count)), sampler.gradients >= gradients
-        effective, r_hat, slowest = mixing(draws)
+        effective, r_hat, slowest = mixing(space.watched(draws.flatten(0, 1)).view_as(draws))
         mixed = effective >= min(wanted, 0.25 * most * count) and r_hat < MAX_R_HAT
         hopeless = sampler.divergences > 10 * DIVERGENT_SHARE * sampler.transitions
         more = wanted

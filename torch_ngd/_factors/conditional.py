@@ -118,7 +118,9 @@ class ConditionalFitter:
                 trial = loc - rate * _solve(moved, found.gradient)
                 there, lower = self._expect(scales, trial, moved)
                 # Neither a rule nor matched moments follow the loss exactly, so a short step may raise it a little.
-                if lower < loss + min(gain + 0.25 * widening, 1 + 1e-3 * len(loc)) * (gain < 1 + 1e-3 * len(loc)):
+                # Free distributions make it all but blind to the Gaussian, so with those a long step may too.
+                slack = 1 + 1e-3 * len(loc)
+                if lower < loss + min(gain + 0.25 * widening, slack) * (gain < slack or self.groups is not None):
                     overshot = float(there.gradient @ (loc - trial)) < -0.5 * float(found.gradient @ (loc - trial))
                     loc, precision, found, loss = trial, moved, there, lower
                     rate = 0.6 * rate if overshot else min(1.0, 1.5 * rate)

@@ -1,4 +1,4 @@
-"""Answers for what chains cannot serve: separate modes, no gradient, or a large curved graph."""
+"""Answers for what chains cannot serve: separate modes, a symmetry, no gradient, or a large curved graph."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from .._verdict import judgement as verdict
 from .._verdict.checks.importance import Pool, affordable
 from .._verdict.diagnosis import Diagnosis
 from .._verdict.modes.scouting import Mode
+from .._verdict.modes.symmetry import Symmetry
 from .._verdict.target import Target
 from .answer import Merit, Refinement
 from .posterior import Draws
@@ -30,6 +31,19 @@ def mixed(target: Target, base: Refinement, modes: list[Mode], seed: int) -> Ref
     diagnosis = Diagnosis(False, "", evidence="scouting")
     found = base.after(f"mixed {len(modes)} modes", diagnosis=diagnosis, posterior=Draws(torch.cat(points)))
     return found.failed(problem, (verdict.differing(target, modes),), Merit.FINAL)
+
+
+def unidentified(sampled: Refinement, symmetry: Symmetry, seed: int) -> Refinement:
+    """From chains that had to agree only on what the symmetry leaves unchanged."""
+    posterior = sampled.posterior
+    assert isinstance(posterior, Draws)
+    rest = (
+        "Whatever that leaves unchanged, such as predictions and the other variables, is sound: the chains agree on it"
+    )
+    rest = rest if sampled.diagnosis.reliable else f"Besides, {sampled.reason}"
+    scattered = Draws(symmetry.scattered(posterior.locs, generator(seed, 7)), posterior.chains)
+    found = sampled.after("spread the draws over the symmetry", posterior=scattered)
+    return found.failed(f"{symmetry.problem}. {rest}", symmetry.names, sampled.merit)
 
 
 def resampled(target: Target, base: Refinement, seed: int) -> Refinement:

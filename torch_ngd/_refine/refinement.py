@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._base.batching import gathered
 from .._base.log import Journal
 from .._base.pulse import OutOfTime, listening
+from .._base.seeding import generator
 from .._chains.budget import Budget
-from .._core.algebra.gaussian import Gaussian
+from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.blocks.grouping import LARGEST_BLOCK
 from .._factors.path import factors_of
 from .._verdict import judgement as verdict
 from .._verdict.checks.response import Response
+from .._verdict.checks.stein import find_fault
 from .._verdict.diagnosis import Diagnosis
-from .._verdict.modes.scouting import Mode, scout
+from .._verdict.modes.groups import split_unknown
+from .._verdict.modes.scales import is_convex
+from .._verdict.modes.scouting import CHANGED, Mode, scout
+from .._verdict.modes.symmetry import find_symmetry
 from .._verdict.target import Target
 from . import fallbacks
 from .answer import Merit, Refinement
@@ -29,6 +37,7 @@ if TYPE_CHECKING:
 CONFIRMED = 0.12
 # A least-squares problem with more unknowns than this is only linearised, and not sampled.
 MAX_SAMPLED_GRAPH = 600
+CHECKED_DRAWS, FEWEST_CHECKED = 256, 48
 UNCHECKED = Diagnosis(False, "Not reliable: it has yet to be checked.")
 Answers = Iterator[Refinement]
 
@@ -108,28 +117,63 @@ class Routes:
             if len(gaussian.loc) <= MAX_SAMPLED_GRAPH and (found := self._sampled(linearised, ())).diagnosis.reliable:
                 yield found
             return
-        nests_first = target.is_large and self._is_convex(gaussian)  # That costs less than the checks.
-        if nests_first:
-            yield from self._nested(base)
-        if self.fit.diagnosis is not None and self.fit.diagnosis.evidence != verdict.SHORT_CHAINS and not self.over:
-            yield from self._kept(base, self.fit.diagnosis)  # The checks below would only repeat it.
-        response = verdict.linear_response(target, gaussian, self.fit.seed)
+        if (symmetry := find_symmetry(target, gaussian, self.fit.seed)) is not None:
+            self.journal.note("chains on what is identified", symmetry.problem)
+            found = sampled(target, base, self.over, (), self.seed, self.budget, symmetry)
+            yield fallbacks.unidentified(found, symmetry, self.seed)
+            return
+        factors = self._factors(gaussian) if target.is_large else None
+        nests_first = factors is not None and is_convex(factors, gaussian)  # That costs less than the checks.
         if not nests_first:
-            funnel = response.excess > verdict.SUSPECT if response.worst > verdict.GROSS else None
-            best, *others = modes = scout(target, home, self.fit.seed, funnel, self.budget.tick)
-            if others:
-                self.journal.note("a Gaussian at each mode", f"{len(modes)} modes have like mass")
-                yield fallbacks.mixed(target, base, modes, self.seed)
-            if best.run is not None:
-                gain = f"{home.loss - best.loss:.0f} nats better"
-                self.journal.note("another mode", f"it is {gain}")
-                yield (base := base.after(f"moved to a mode that is {gain}", gaussian=best.gaussian, run=best.run))
-                response, converged = verdict.linear_response(target, best.gaussian, self.fit.seed), True
-            home = best
-        yield from self._confirmed(base, response, converged)
-        if not nests_first:
-            yield from self._nested(base)
-        yield self._sampled(base, home.orders)
+            yield from self._known(base)
+        response = None if nests_first else verdict.linear_response(target, gaussian, self.fit.seed)
+        funnel = response.excess > verdict.SUSPECT if response and response.worst > verdict.GROSS else None
+        best, *others = modes = scout(target, home, self.fit.seed, funnel, self.budget.tick)
+        if others and not self._chains_cross(best, others):
+            self.journal.note("a Gaussian at each mode", f"{len(modes)} modes have like mass")
+            yield fallbacks.mixed(target, base, modes, self.seed)
+        if best.run is not None:
+            gain = f"{home.loss - best.loss:.0f} nats better{best.cause and f', since {best.cause}'}"
+            self.journal.note("another mode", f"it is {gain}")
+            yield (base := base.after(f"moved to a mode that is {gain}", gaussian=best.gaussian, run=best.run))
+            response, converged = None, True
+        routes = [partial(self._confirmed, base, response, converged), partial(self._nested, base)]
+        for route in routes[::-1] if nests_first else routes:
+            yield from (self._checked(self._unless_split(found)) for found in route())
+        found = self._sampled(base, best.orders)
+        yield found if best.orders else self._checked(found)  # An order is a wall, at which the identities fail.
+
+    def _chains_cross(self, best: Mode, others: list[Mode]) -> bool:
+        """Whether the modes differ only in single groups, which have moves of their own."""
+        gaussian = best.gaussian
+        changed = [
+            int(((each.gaussian.loc - gaussian.loc).abs() > CHANGED * gaussian.precision.sd).sum()) for each in others
+        ]
+        return max(changed) <= LARGEST_BLOCK and self._split(gaussian) is not None
+
+    def _split(self, gaussian: Gaussian) -> int | None:
+        return split_unknown(self.target, gaussian, self.fit.seed, self.budget.tick)
+
+    def _unless_split(self, found: Refinement) -> Refinement:
+        if not found.diagnosis.reliable or (place := self._split(found.gaussian)) is None:
+            return found
+        name = self.target.potential.name(place)
+        self.journal.note("the next route", f"{name} has a second mode")
+        return found.failed(f"{name} has a second mode", (name,), Merit.GAUSSIAN)
+
+    def _checked(self, found: Refinement) -> Refinement:
+        """The one check of the draws that `sample` will return. A Gaussian's were checked as it was confirmed."""
+        if not found.diagnosis.reliable or (posterior := found.posterior) is None or self.budget.is_stopped:
+            return found
+        self.budget.tick("checking")
+        count = max(FEWEST_CHECKED, min(CHECKED_DRAWS, CHUNK_ELEMENTS // (4 * len(found.gaussian.loc))))
+        points = gathered(posterior.draws(count, generator(self.seed, 16)), count)
+        if (fault := find_fault(self.target, points, posterior.mean, posterior.sd, self.seed)) is None:
+            return found
+        name = self.target.potential.name(fault.unknown)
+        problem = f"the draws fail their check against the model, being {fault.kind} around {name}"
+        self.journal.note("the next route", problem)
+        return found.failed(problem, (name,), Merit.ROUGH_NESTING)
 
     def _is_curved_graph(self, gaussian: Gaussian) -> bool:
         if self.target.linearise is None or self.over:
@@ -143,14 +187,14 @@ class Routes:
         factors = factors_of(self.target.potential, gaussian.loc, over=self.over)
         return factors if factors is not None and len(factors.held) else None
 
-    def _is_convex(self, gaussian: Gaussian) -> bool:
-        """Whether it is a hierarchy that has one mode given its scales."""
-        if (factors := self._factors(gaussian)) is None:
-            return False
-        loc = factors.levels(gaussian.loc).numpy()
-        return bool(factors.is_convex(loc[factors.held], loc[factors.rest]))
+    def _known(self, base: Refinement) -> Answers:
+        """The checks that follow would only repeat a verdict that has been reached."""
+        if self.fit.diagnosis is not None and self.fit.diagnosis.evidence != verdict.SHORT_CHAINS and not self.over:
+            yield from self._kept(base, self.fit.diagnosis)
 
     def _confirmed(self, base: Refinement, response: Response | None, converged: bool) -> Answers:
+        if response is None and self.target.differentiable and not self.over:
+            response = verdict.linear_response(self.target, base.gaussian, self.fit.seed)
         if self.over or (response is not None and response.worst >= verdict.GROSS):
             return
         found = verdict.judge_locally(

@@ -14,7 +14,7 @@ import torch
 from .._chains.budget import Budget
 from .._chains.coordinates import Followed
 from .._chains.following import follow
-from .._chains.groups import GroupMoves
+from .._chains.groups import GroupMoves, independent_groups
 from .._chains.sampler import DRAWS_PER_EFFECTIVE, MAX_R_HAT, Chains, Space, run_chains
 from .._compiler.program.form import Program, UntraceableError
 from .._compiler.program.rewriting import expanded
@@ -24,6 +24,7 @@ from .._factors.scales import find_scales
 from .._verdict import scales as measured
 from .._verdict.diagnosis import Diagnosis
 from .._verdict.judgement import worst_chance
+from .._verdict.modes.symmetry import Symmetry
 from .._verdict.target import Target
 from .answer import Merit, Refinement
 from .posterior import Draws
@@ -43,13 +44,19 @@ def sampled(
     orders: Sequence[tuple[int, int]],
     seed: int,
     budget: Budget,
+    symmetry: Symmetry | None = None,
 ) -> Refinement:
-    """The `orders` hold in the model's own coordinates, so with any the chains stay in those."""
+    """The `orders` hold in the model's own coordinates, so with any the chains stay in those.
+
+    With a `symmetry`, they need agree only on what that leaves unchanged.
+    """
     gaussian, potential = base.gaussian, target.potential
     space = Space(potential, gaussian, orders=orders) if orders else _space(target, gaussian, over, seed, budget)
+    space = space if symmetry is None else replace(space, watched=symmetry.invariants)
     fewest = math.ceil(DRAWS_PER_EFFECTIVE * (worst_chance(len(gaussian.loc), 1) / TYPICAL_ERROR) ** 2)
+    reported = (target.constrain or torch.clone) if symmetry is None else None
     chains = space.potential.fast_path.run(
-        partial(run_chains, space, WANTED, budget.left, seed, budget, fewest, target.constrain or torch.clone),
+        partial(run_chains, space, WANTED, budget.left, seed, budget, fewest, reported),
         lambda found: None if found.stopped else found.last,
         spent=potential.fast_path.spent,
     )
@@ -75,11 +82,9 @@ def _space(target: Target, gaussian: Gaussian, over: Sequence[int] | None, seed:
         space = Space(followed, centred, lambda offsets: coordinates.forward(offsets)[0], scales)
     if smooth is None:
         return space
-    plates, program = (
-        group(target.shapes, gaussian.loc.device).plates,
-        space.potential.fast_path.program(space.gaussian.loc),
-    )
-    return replace(space, groups=GroupMoves.find(program, plates, scales, gaussian.loc - space.gaussian.loc))
+    plates, centre = group(target.shapes, gaussian.loc.device).plates, gaussian.loc - space.gaussian.loc
+    found = independent_groups(space.potential.fast_path.program(space.gaussian.loc), plates, scales)
+    return replace(space, groups=[GroupMoves(energies, table, centre) for energies, table in found])
 
 
 def _smooth_program(target: Target, gaussian: Gaussian) -> Program | None:

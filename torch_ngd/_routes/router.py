@@ -28,6 +28,7 @@ from .._core.blocks import step as by_blocks
 from .._core.blocks.grouping import group
 from .._core.blocks.objective import BlockObjective
 from .._core.control.record import StepRecord
+from .._core.control.starting import without_far_start
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.integration.distributed import Ranks, dense_objective
@@ -160,6 +161,8 @@ class Router:
         if state.stride.velocity is not None:
             return state
         is_fresh, structure = not (state.steps or state.by_factors), state.gaussian.precision.structure
+        if is_fresh and self.potential.arbitrary_start:
+            state = without_far_start(self.blocks, state)
         if (factored := self._read(state)) is not None:
             is_large = self.dim > costs.SMALL and self._may_start_by_blocks and self._is_uncorrelated(state)
             if not (is_fresh and is_large) or factored.is_convex(state.gaussian.loc):

@@ -20,7 +20,9 @@ from .checks.importance import Pool, affordable
 from .checks.response import Response, respond
 from .checks.softness import least_curvature
 from .diagnosis import Diagnosis
+from .modes.groups import split_unknown
 from .modes.scouting import Mode, scout
+from .modes.symmetry import find_symmetry
 from .scales import find_scales
 from .target import Target, Tick, quiet
 
@@ -95,8 +97,15 @@ def judge(
     def verdict() -> Diagnosis:
         response = linear_response(target, gaussian, seed) if target.differentiable else None
         diagnosis = judge_locally(target, gaussian, response, converged, seed, remedy, draws)
+        if converged and (symmetry := find_symmetry(target, gaussian, seed)) is not None:
+            advice = f"Not reliable: {symmetry.problem}. result.refine() gives whatever that leaves unchanged."
+            return replace(diagnosis, reliable=False, advice=advice, evidence="symmetry", parameters=symmetry.names)
         if diagnosis.reliable and target.differentiable:
             diagnosis = with_modes(diagnosis, target, scout(target, Mode(gaussian, -diagnosis.elbo), seed))
+        if diagnosis.reliable and (place := split_unknown(target, gaussian, seed, quiet)) is not None:
+            name = target.potential.name(place)
+            advice = f"Not reliable: {name} has a second mode. Run result.refine(), whose chains cross to it."
+            return replace(diagnosis, reliable=False, advice=advice, evidence="scouting", parameters=(name,))
         return diagnosis
 
     if target.potential.work > MAX_TRACED_WORK:
@@ -234,8 +243,8 @@ def with_modes(diagnosis: Diagnosis, target: Target, modes: list[Mode]) -> Diagn
         return diagnosis
     if home is None:
         advice = (
-            f"Not reliable: scouting found another mode that is {-diagnosis.elbo - best.loss:.0f} nats better. "
-            "Run result.refine(), which moves there."
+            f"Not reliable: scouting found another mode that is {-diagnosis.elbo - best.loss:.0f} nats better"
+            f"{best.cause and f', since {best.cause}'}. Run result.refine(), which moves there."
         )
         return replace(diagnosis, reliable=False, advice=advice, evidence="scouting")
     name = differing(target, modes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 
 import torch
 
@@ -11,6 +12,7 @@ from ..._base.errors import NonFiniteError
 from ..algebra.gaussian import Gaussian, Iterate
 from ..integration.objective import Objective
 from .ladder import ROUGH_TOLERANCE
+from .state import State
 
 SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
 # A fit that is still on its way after a multiple of this many steps compares itself with a fresh start.
@@ -19,6 +21,8 @@ LOOK_UP_STEPS = 32
 RAISE, FRESH_SD = 1.0, 0.1
 # A scale above this has more likely run off than found its place. The sweeps raise it again if need be.
 HIGHEST = 10.0
+# A default start beyond this is drawn in, unless φ is then higher by over a hundredth.
+FAR = 1000.0
 
 
 def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink: bool, may_move: bool) -> Iterate:
@@ -34,6 +38,17 @@ def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink:
             return iterate
     wall = objective.wall(given)
     raise NonFiniteError(f"{wall}." if wall else objective.explain(given, level))
+
+
+def without_far_start(objective: Objective, state: State) -> State:
+    """A default start is the median of a few draws, which under a vague prior is far off. There φ can be flat."""
+    loc = state.gaussian.loc
+    if not (is_far := loc.abs() > FAR).any():
+        return state
+    near = loc.where(~is_far, loc / loc.abs().max())
+    with torch.no_grad():
+        own, other = objective.values(torch.stack([loc, near])).tolist()
+    return replace(state, gaussian=Gaussian(near, state.gaussian.precision)) if other < own + 0.01 * abs(own) else state
 
 
 def is_time_to_look_up(objective: Objective, steps: int, distance: float) -> bool:

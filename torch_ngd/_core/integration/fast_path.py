@@ -120,6 +120,10 @@ class FastPath:
         return points.to(self.model.dtype).to(points.dtype)
 
     @property
+    def is_running(self) -> bool:
+        return self._active
+
+    @property
     def spent(self) -> float:
         """The task's work so far, in microseconds of the plain model."""
         return self._spent

@@ -15,6 +15,7 @@ from ..._core.control.loop import Run
 from ..._core.control.state import State
 from ..target import Target, Tick, quiet
 from .descent import descend, distances
+from .scales import is_convex, large_factors, leads
 
 MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START = 64, 4, 40
 START_RANGE, START_ELEMENTS = 3.0, 10**5
@@ -45,6 +46,8 @@ class Mode:
     """The fit that found it; None for the mode that scouting set out from."""
     orders: tuple[tuple[int, int], ...] = ()
     """Pairs of unknowns that swap in its relabellings, the lower first. Keeping their order keeps one labelling."""
+    cause: str = ""
+    """What makes it a mode, if that is known."""
 
 
 def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, tick: Tick = quiet) -> list[Mode]:
@@ -54,6 +57,14 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
     else, are taken to be in it.
     """
     potential, known, refits = target.potential, [home], 0
+    if (factors := large_factors(target, home.gaussian)) is not None:
+        for point, cause in leads(target, home.gaussian, factors, tick) if len(factors.held) else ():
+            run = target.refit(point, home.gaussian)
+            if run is not None and not any(_repeats(mode, run) for mode in known):
+                known.append(Mode(run.state.gaussian, run.state.loss, run, cause=cause))
+        if is_convex(factors, home.gaussian):  # Then the other unknowns have one mode, given the scales.
+            best, *others = sorted(known, key=lambda mode: mode.loss)
+            return [best, *(mode for mode in others if _matters(mode, best))]
     starts = _starts(target, home.gaussian, seed)[:: 1 if funnel is None else 2]
     ends, values, resting = descend(potential.gradients, home.gaussian, starts, tick)
     level = float(potential.values(home.gaussian.loc[None]))

@@ -1,0 +1,124 @@
+"""Other modes of a hierarchy's scales. Given those, convex factors have one mode, but the scales may have several.
+
+A fit at other scales is dear, so two cheap signs say where to try one: a dip in φ along a scale, as an unknown period
+has; and a prior that the data contradict, which a far larger scale may relieve.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.algebra.gaussian import Gaussian
+from ..._core.blocks.grouping import LARGEST_BLOCK
+from ..._factors.path import factors_of
+from ..target import Target, Tick
+
+if TYPE_CHECKING:
+    from ..._factors.model import Factors
+
+# Each scale is scanned at this many points on either side, out to this far at least.
+SCANNED, REACH = 24, 1.0
+PRIOR_DRAWS = 6
+# A mean conflicts with its prior if it lies outside the draws from that by this many times their range.
+CONFLICT = 2.0
+# Each scale is then tried at these rises, in its unconstrained units.
+RISES = (2.0, 4.0, 6.0, 9.0, 13.0)
+# In nats: a dip counts if it is this deep, and a start or a mode if it is no more than the second number worse.
+DIP, MARGIN = 1.0, 10.0
+MOST_DIPS = 3
+
+
+class Lead(NamedTuple):
+    point: Tensor
+    cause: str = ""
+
+
+def large_factors(target: Target, gaussian: Gaussian) -> Factors | None:
+    """Those of a model that is too large for many descents."""
+    is_wanted = target.is_large and target.readable and target.potential.fast_path.is_running
+    return factors_of(target.potential, gaussian.loc) if is_wanted else None
+
+
+def is_convex(factors: Factors, gaussian: Gaussian) -> bool:
+    loc = factors.levels(gaussian.loc).numpy()
+    return bool(factors.is_convex(loc[factors.held], loc[factors.rest]))
+
+
+def leads(target: Target, gaussian: Gaussian, factors: Factors, tick: Tick) -> Iterator[Lead]:
+    """The modes of the scales' evidence that may matter, beside the fit's."""
+    draws = gaussian.loc[None][:0] if target.draw_starts is None else target.draw_starts(PRIOR_DRAWS).to(gaussian.loc)
+    draws = draws.where(draws.isfinite(), gaussian.loc)
+    held, conflict = factors.held.tolist(), _conflict(target, gaussian, draws)
+    starts = [[point] for point in _dips(target, gaussian, held, draws, tick)]
+    if conflict is not None:
+        starts += [[_shifted(gaussian.loc, place, rise) for rise in RISES] for place in held]
+    if not starts:
+        return
+    from ..._factors.conditional import ConditionalFitter
+
+    fitter, sd = ConditionalFitter(factors, lambda: tick("scouting")), gaussian.precision.sd.numpy()
+    loc = factors.levels(gaussian.loc).numpy()
+    if (home := fitter.cold(loc[held], loc[factors.rest], sd[factors.rest])) is None:
+        return
+    for points in starts:
+        fits = [fit for point in points if (fit := fitter.near(point.numpy()[held], home, sd[factors.rest]))]
+        # Beyond a valley, the evidence either rises or has risen.
+        beyond = [f for f in fits if f.evidence > home.evidence - MARGIN or f.slope @ (f.scales - home.scales) > 0]
+        if not beyond:
+            continue
+        fit, covariance = fitter.mode(max(beyond, key=lambda each: each.evidence))
+        if (
+            fit.evidence > home.evidence - MARGIN
+            and (np.abs(fit.scales - home.scales) > 3 * np.sqrt(covariance.diagonal())).any()
+        ):
+            point = loc.copy()
+            point[held], point[factors.rest] = fit.scales, fit.loc
+            found = torch.from_numpy(point)
+            yield Lead(
+                found if factors.walks is None else factors.walks.steps(found), (conflict or "") * (len(points) > 1)
+            )
+
+
+def _shifted(point: Tensor, place: int, by: float) -> Tensor:
+    point = point.clone()
+    point[place] += by
+    return point
+
+
+def _conflict(target: Target, gaussian: Gaussian, draws: Tensor) -> str | None:
+    """In words. It is empty where no prior is known, so that a conflict cannot be ruled out."""
+    if len(draws) < PRIOR_DRAWS // 2:
+        return ""
+    sizes = torch.tensor([math.prod(shape) for shape in target.shapes], device="cpu")
+    low, high = draws.aminmax(dim=0)
+    outside = (torch.maximum(low - gaussian.loc, gaussian.loc - high) / (high - low)).nan_to_num(0.0, 0.0, 0.0)
+    worst, place = (outside * (sizes <= LARGEST_BLOCK).repeat_interleave(sizes)).max(0)
+    if worst < CONFLICT:
+        return None
+    name = target.potential.name(int(place))
+    return f"the prior of {name} conflicts with the data, which is usually a mistake in the model"
+
+
+def _dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, tick: Tick) -> list[Tensor]:
+    """Along each scale, with the other unknowns where they are, or where a Newton step takes them."""
+    loc, found = gaussian.loc, []
+    for place in held:
+        tick("scouting")
+        reach = max(REACH, float((draws[:, place] - loc[place]).abs().median())) if len(draws) else REACH
+        points = loc.repeat(2 * SCANNED + 1, 1)
+        points[:, place] += torch.linspace(-reach, reach, len(points), device="cpu").to(loc)
+        values, gradients = target.potential.gradients(points)
+        steps = gaussian.precision.solve(gradients.nan_to_num(0.0, 0.0, 0.0).index_fill(1, torch.tensor(held), 0))
+        values = values.fmin(target.potential.values(points - steps.index_fill(1, torch.tensor(held), 0)))
+        for side in (list(range(SCANNED, len(points))), list(range(SCANNED, -1, -1))):
+            own, places = values[side].nan_to_num(math.inf), points[side]
+            depths = own.cummax(0).values - own
+            is_dip = (own <= own.roll(1)) & (own <= own.roll(-1)) & (depths > DIP) & (own < own[0] + MARGIN)
+            found += [(float(own[number]), places[number]) for number in is_dip.nonzero()[:, 0].tolist()]
+    return [point for _, point in sorted(found, key=lambda each: each[0])[:MOST_DIPS]]
