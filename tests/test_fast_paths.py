@@ -84,9 +84,9 @@ def test_one_switch_turns_them_off(at_once):
 
 
 def test_without_llvmlite_torch_runs_the_program(at_once, monkeypatch):
-    monkeypatch.setattr(fast_path, "find_spec", lambda name: None)
+    monkeypatch.setattr(fast_path, "is_importable", lambda name: False)
     evaluation = compared(Potential(logistic_potential(), torch.float64), torch.randn(20, 3))
-    assert evaluation.path == "torch" and "[native]" in evaluation.reason
+    assert evaluation.path == "torch" and "llvmlite" in evaluation.reason
 
 
 def test_a_trace_reads_a_constant_as_it_was_before_later_writes(at_once):

@@ -165,3 +165,26 @@ def test_saved_optimizers_of_every_format_still_resume(folder):
         optimizer.load(folder / f"pyro_optimizer_{kind}.pt")
         assert run_svi(make.model, guide, 20, optimizer=optimizer).converged
         close(guide.loc, make.FITS["pyro"]().loc, 0.02)
+
+
+LARGE_FIT = """
+import sys, torch, torch_ngd
+
+class Trouble:
+    def find_spec(self, name, path=None, target=None):
+        if name == "numba.core.decorators":
+            sys.meta_path.remove(self)
+            raise {error}
+
+sys.meta_path.insert(0, Trouble())
+for _ in range(2):
+    result = torch_ngd.fit(lambda x: (x - 1).square().sum(), torch.zeros(401), seed=0, progress=False)
+print(result.converged, result.evaluation.path == "factors")
+"""
+
+
+@pytest.mark.parametrize(("error", "by_factors"), [("ImportError", False), ("KeyboardInterrupt", True)])
+def test_a_fit_outlives_trouble_in_numbas_import(error, by_factors):
+    run = subprocess.run([sys.executable, "-c", LARGE_FIT.format(error=error)], capture_output=True, text=True)
+    assert run.stdout.split() == ["True", str(by_factors)], run.stderr
+    assert run.stderr.count("numba cannot be imported") == (not by_factors)

@@ -1,16 +1,16 @@
-"""Read a model as factors, if it has any. Importing this needs no extra."""
+"""Read a model as factors, if it has any. Importing this needs no numba."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.compiled import is_importable
 from .._base.seeding import generator
 from .._compiler.program.form import Program, UntraceableError
 from .._compiler.program.rewriting import expanded
@@ -27,10 +27,6 @@ PROBES = ((1, 0.1), (0, 0.1), (1, 1e-3), (0, 1e-3), (0, 1e-6))
 
 class TooDearError(Exception):
     """The factors need a finer rule than is affordable. The message completes "because …"."""
-
-
-def has_extra(like: Tensor) -> bool:
-    return like.device.type == "cpu" and all(find_spec(name) for name in ("numba", "scipy"))
 
 
 def factors_of(
@@ -58,8 +54,8 @@ def _read(potential: Potential, needs_scales: bool, over: Sequence[int] | None, 
     held = find_scales(program) if over is None else np.isin(np.arange(program.input.size), over)
     if needs_scales and held.sum() == program.parameters:  # Known before numba's slow import.
         raise UntraceableError("it is small and has no scales, so factors would gain nothing")
-    if not has_extra(torch.empty(0, device=program.device)):
-        raise UntraceableError('factors need the CPU, and pip install ".[sparse]" in a clone of torch-ngd')
+    if program.device.type != "cpu" or not all(map(is_importable, ("scipy.sparse", "numba"))):
+        raise UntraceableError("factors need the CPU, SciPy and numba")
     from .._sparse_algebra.pattern import TooDenseError
     from .reader import read_factors
 

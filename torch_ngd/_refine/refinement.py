@@ -15,7 +15,7 @@ from .._base.pulse import OutOfTime, listening
 from .._base.seeding import generator
 from .._chains.budget import Budget
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
-from .._core.blocks.grouping import LARGEST_BLOCK
+from .._core.blocks.grouping import LARGEST_BLOCK, group
 from .._factors.path import factors_of
 from .._verdict import judgement as verdict
 from .._verdict.checks.response import Response
@@ -145,11 +145,12 @@ class Routes:
 
     def _chains_cross(self, best: Mode, others: list[Mode]) -> bool:
         """Whether the modes differ only in single groups, which have moves of their own."""
-        gaussian = best.gaussian
-        changed = [
-            int(((each.gaussian.loc - gaussian.loc).abs() > CHANGED * gaussian.precision.sd).sum()) for each in others
-        ]
-        return max(changed) <= LARGEST_BLOCK and self._split(gaussian) is not None
+        loc, sd = best.gaussian.loc, best.gaussian.precision.sd
+        changed = torch.stack([(each.gaussian.loc - loc).abs() > CHANGED * sd for each in others])
+        if changed.sum(1).max() > LARGEST_BLOCK or (place := self._split(best.gaussian)) is None:
+            return False
+        (plate,) = (each for each in group(self.target.shapes, loc.device).plates if (each == place).any())
+        return bool(changed[:, plate].sum() == changed.sum())
 
     def _split(self, gaussian: Gaussian) -> int | None:
         return split_unknown(self.target, gaussian, self.fit.seed, self.budget.tick)

@@ -71,7 +71,7 @@ def _space(target: Target, gaussian: Gaussian, over: Sequence[int] | None, seed:
     if over:
         scales = list(over)
     elif smooth is None:
-        scales = measured.find_scales(target, gaussian, seed, tick=budget.tick).places
+        scales = measured.find_scales(target, gaussian, seed, tick=budget.tick)
     else:
         scales = np.flatnonzero(find_scales(smooth)).tolist()
     coordinates = follow(potential, gaussian, smooth, scales, seed, partial(budget.tick, "finding scales"))

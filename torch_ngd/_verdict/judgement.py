@@ -230,7 +230,7 @@ def _cause(target: Target, gaussian: Gaussian, response: Response | None, seed: 
         return "The posterior looks Gaussian, but this is not the best one: fit for longer, or run result.refine()"
     if response is not None and target.linearise is not None:
         return "Uncertain states bend the posterior, and a Gaussian shrinks to fit inside: run result.refine()"
-    if response is not None and (scales := find_scales(target, gaussian, seed, most=1).places):
+    if response is not None and (scales := find_scales(target, gaussian, seed, most=1)):
         name = target.potential.name(scales[0])
         return f"The spreads of other unknowns depend on {name}, as in a hierarchy: run result.refine(){remedy}"
     return f"The posterior is skewed or heavy-tailed: run result.refine(){remedy}"

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 
 from .._core.algebra.gaussian import Gaussian
@@ -18,20 +16,9 @@ FIRST, FURTHER = 0.2, 0.1
 # unknown that is merely skewed, of none.
 SURE_RELIEF, LEAST_RELIEF = 1.3, 0.8
 CANDIDATES = 5
-# Where scales are too many, only those with this excess, which is a funnel's, are kept.
-FUNNEL = 0.5
 
 
-@dataclass(frozen=True)
-class Scales:
-    places: list[int]
-    enough: bool
-    """False if there are more than nesting can take."""
-    leave_funnels: bool = False
-    """Whether, even with these held, some other unknown is too far from Gaussian for nesting alone."""
-
-
-def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_SCALES, tick: Tick = quiet) -> Scales:
+def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_SCALES, tick: Tick = quiet) -> list[int]:
     """Hold one unknown after another, each time the one that makes the others most nearly Gaussian."""
     count = min(DRAWS, max(32, target.allowance // 32))
 
@@ -40,7 +27,6 @@ def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_S
         return respond(target.potential.gradients, gaussian, count, seed, held, skew=False).excess.clamp(max=1.5)
 
     held: list[int] = []
-    funnels: list[int] = []
     excess, likely = excess_given(held), target.scale_odds
     while len(held) < min(most, len(excess) - 1):
         ranks = excess.clamp(max=1.0) if likely is None else excess.clamp(max=1.0) * likely
@@ -55,9 +41,6 @@ def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_S
             if relief > SURE_RELIEF:
                 break
         if best is None:
-            return Scales(held, True, float(excess.max()) > FUNNEL)
-        if float(excess[best[1]]) > FUNNEL:
-            funnels.append(best[1])
+            break
         held, excess = [*held, best[1]], best[2]
-    crowded = len(held) == MAX_SCALES and float(excess.max()) > FIRST
-    return Scales(funnels, False) if crowded else Scales(held, True)
+    return held

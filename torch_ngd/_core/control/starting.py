@@ -10,7 +10,7 @@ import torch
 
 from ..._base.errors import NonFiniteError
 from ..algebra.gaussian import Gaussian, Iterate
-from ..integration.objective import Objective
+from ..integration.objective import Objective, PotentialObjective
 from .ladder import ROUGH_TOLERANCE
 from .state import State
 
@@ -40,7 +40,7 @@ def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink:
     raise NonFiniteError(f"{wall}." if wall else objective.explain(given, level))
 
 
-def without_far_start(objective: Objective, state: State) -> State:
+def without_far_start(objective: PotentialObjective, state: State) -> State:
     """A default start is the median of a few draws, which under a vague prior is far off. There φ can be flat."""
     loc = state.gaussian.loc
     if not (is_far := loc.abs() > FAR).any():

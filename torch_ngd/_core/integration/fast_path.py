@@ -10,13 +10,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..._base.batching import gathered, is_out_of_memory
+from ..._base.compiled import is_importable
 from ..._base.errors import PerformanceWarning, first_line, warn
 from ..._base.switches import fast_paths_enabled
 from ..._compiler.program.form import Call, Program, UntraceableError
@@ -335,7 +335,7 @@ class FastPath:
 
 def compiled_values(program: Program) -> Any:
     """By the fastest path that there is."""
-    is_native = program.device.type == "cpu" and find_spec("llvmlite") is not None
+    is_native = program.device.type == "cpu" and is_importable("llvmlite.binding")
     return _compiled(program, NATIVE if is_native else TORCH, False)
 
 
@@ -348,8 +348,8 @@ def _compiled(program: Program, path: str, gradient: bool) -> Any:
         return Eager(differentiated(program) if gradient else program)
     if program.device.type != "cpu":
         raise UntraceableError("native code runs only on the CPU")
-    if find_spec("llvmlite") is None:
-        raise UntraceableError('llvmlite is missing: pip install ".[native]" in a clone of torch-ngd')
+    if not is_importable("llvmlite.binding"):
+        raise UntraceableError("llvmlite cannot be imported")
     from ..._compiler.native.kernel import Kernel
 
     program = merged(expanded(program))

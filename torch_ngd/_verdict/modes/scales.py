@@ -22,8 +22,9 @@ from ..target import Target, Tick
 if TYPE_CHECKING:
     from ..._factors.model import Factors
 
-# Each scale is scanned at this many points on either side, out to this far at least.
-SCANNED, REACH = 24, 1.0
+# Each scale is scanned at this many points on either side, out to this far at least, and so many times as far as
+# four fifths of the draws from its prior.
+SCANNED, REACH, BEYOND_DRAWS = 32, 1.0, 1.3
 PRIOR_DRAWS = 6
 # A mean conflicts with its prior if it lies outside the draws from that by this many times their range.
 CONFLICT = 2.0
@@ -110,7 +111,11 @@ def _dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, ti
     loc, found = gaussian.loc, []
     for place in held:
         tick("scouting")
-        reach = max(REACH, float((draws[:, place] - loc[place]).abs().median())) if len(draws) else REACH
+        reach = (
+            max(REACH, BEYOND_DRAWS * float((draws[:, place] - loc[place]).abs().quantile(0.8)))
+            if len(draws)
+            else REACH
+        )
         points = loc.repeat(2 * SCANNED + 1, 1)
         points[:, place] += torch.linspace(-reach, reach, len(points), device="cpu").to(loc)
         values, gradients = target.potential.gradients(points)

@@ -76,7 +76,9 @@ def find_symmetry(target: Target, gaussian: Gaussian, seed: int) -> Symmetry | N
         if float(moves.abs().max()) > MOVES:
             found.append(symmetry)
             turned.append(symmetry.turned(points, matrix))
-    changes = potential.values(torch.cat(turned)).view(-1, 2) - values if found else []
+    if not found:
+        return None
+    changes = potential.values(torch.cat(turned)).view(-1, 2) - values
     return next((each for each, change in zip(found, changes, strict=True) if change.abs().max() < tolerance), None)
 
 
