@@ -5,6 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from benchmarks import calibration_at_size
 from torch_ngd import ConvergenceWarning
 from torch_ngd._chains.coordinates import Coordinates
 from torch_ngd._refine.nesting import margins, route
@@ -136,3 +137,8 @@ def test_a_planted_fault_fails_the_check_of_the_draws(model, over, plant, monkey
         plant(monkeypatch)
         verdict = result.refine(progress=False, over=over).diagnose()
     assert "fail their check" in caplog.text and (verdict.evidence, verdict.reliable) == ("chains", bool(over))
+
+
+def test_ranks_of_functions_of_a_large_models_draws_are_uniform():
+    share, p_value, _ = calibration_at_size.calibration(calibration_at_size.normal_groups, 10)
+    assert share == 1 and p_value > 0.01

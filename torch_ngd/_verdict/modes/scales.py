@@ -111,11 +111,8 @@ def _dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, ti
     loc, found = gaussian.loc, []
     for place in held:
         tick("scouting")
-        reach = (
-            max(REACH, BEYOND_DRAWS * float((draws[:, place] - loc[place]).abs().quantile(0.8)))
-            if len(draws)
-            else REACH
-        )
+        furthest = float((draws[:, place] - loc[place]).abs().quantile(0.8)) if len(draws) else 0.0
+        reach = max(REACH, BEYOND_DRAWS * furthest)
         points = loc.repeat(2 * SCANNED + 1, 1)
         points[:, place] += torch.linspace(-reach, reach, len(points), device="cpu").to(loc)
         values, gradients = target.potential.gradients(points)
