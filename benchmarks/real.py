@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import importlib.util
+import importlib
 import json
 import math
 import statistics
+import sys
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,10 +19,8 @@ from .common import timed
 
 @cache
 def module(folder, name):
-    spec = importlib.util.spec_from_file_location(name, Path(folder).resolve().parent / "models" / f"{name}.py")
-    found = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(found)
-    return found
+    sys.path.append(str(Path(folder).resolve().parent / "models"))  # They import each other.
+    return importlib.import_module(name)
 
 
 def hard_names(folder):

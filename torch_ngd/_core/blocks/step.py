@@ -26,6 +26,8 @@ from .objective import PAIRS, BlockObjective
 from .update import Change, sd_factors
 
 UPDATES = 8
+# The most that one update moves an unknown that has bounds, in its unconstrained units.
+LONGEST_LOG_MOVE = 1.5
 # The rate of the blocks' update, and that of a probe. Each level takes this share of the rates of the one before.
 RATE, PROBE_RATE, SLOWING = 0.3, 0.5, 0.7
 # With their one common draw, this many directions fill four blocks of lanes. At least the second number are new.
@@ -120,6 +122,9 @@ def _updated(objective: BlockObjective, state: State, updates: int, share: float
             white, deviation = whiten(torch.stack([gradient, last[1][0] - last[1][-1]]))
             bends.append(0.5 * float(deviation.square().mean()))
             move, stride = mean.moved(objective.both, stride, gradient, white, colour, pair, share)
+            if objective.scales is not None:
+                # Where other unknowns gain a lot, the loss would not notice a logarithm that runs off to overflow.
+                move = move.where(~objective.scales, move.clamp(-LONGEST_LOG_MOVE, LONGEST_LOG_MOVE))
             loc = loc + move
             learned += 0.0 if objective.after_update is None else objective.after_update(last[0].flatten(0, 1))
         if lost:  # Draw back from where the model is not finite, the more so the more draws fell there.
