@@ -117,6 +117,8 @@ class Routes:
             if len(gaussian.loc) <= MAX_SAMPLED_GRAPH and (found := self._sampled(linearised, ())).diagnosis.reliable:
                 yield found
             return
+        if target.is_large:  # Every route ends in a check at this many points, so a fast path may as well come first.
+            target.potential.fast_path.expect(2, CHECKED_DRAWS)
         if (symmetry := find_symmetry(target, gaussian, self.fit.seed)) is not None:
             self.journal.note("chains on what is identified", symmetry.problem)
             found = sampled(target, base, self.over, (), self.seed, self.budget, symmetry)

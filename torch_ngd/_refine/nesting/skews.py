@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._core.algebra.gaussian import Gaussian
 
 # The density is found at these many scores out to this reach, and interpolated so many times as finely.
-DENSITY_POINTS, DENSITY_REACH, FINER = 73, 9.0, 8
+DENSITY_POINTS, DENSITY_REACH, FINER = 55, 9.0, 6
 # The quantiles are tabulated at this many normal scores, out to this reach.
 TABLE_POINTS, TABLE_REACH = 37, 4.5
 

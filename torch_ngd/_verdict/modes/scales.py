@@ -116,6 +116,8 @@ def _dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, ti
         points = loc.repeat(2 * SCANNED + 1, 1)
         points[:, place] += torch.linspace(-reach, reach, len(points), device="cpu").to(loc)
         values, gradients = target.potential.gradients(points)
+        if int((values.diff() > 0).diff().count_nonzero()) < 2:
+            continue  # It falls and then rises, as along any sd.
         steps = gaussian.precision.solve(gradients.nan_to_num(0.0, 0.0, 0.0).index_fill(1, torch.tensor(held), 0))
         values = values.fmin(target.potential.values(points - steps.index_fill(1, torch.tensor(held), 0)))
         for side in (list(range(SCANNED, len(points))), list(range(SCANNED, -1, -1))):
