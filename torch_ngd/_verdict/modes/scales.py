@@ -53,8 +53,7 @@ def is_convex(factors: Factors, gaussian: Gaussian) -> bool:
 
 def leads(target: Target, gaussian: Gaussian, factors: Factors, tick: Tick) -> Iterator[Lead]:
     """The modes of the scales' evidence that may matter, beside the fit's."""
-    draws = gaussian.loc[None][:0] if target.draw_starts is None else target.draw_starts(PRIOR_DRAWS).to(gaussian.loc)
-    draws = draws.where(draws.isfinite(), gaussian.loc)
+    draws = _prior_draws(target, gaussian)
     held, conflict = factors.held.tolist(), _conflict(target, gaussian, draws)
     starts = [[point] for point in _dips(target, gaussian, held, draws, tick)]
     if conflict is not None:
@@ -86,6 +85,24 @@ def leads(target: Target, gaussian: Gaussian, factors: Factors, tick: Tick) -> I
             )
 
 
+def global_dips(target: Target, gaussian: Gaussian, tick: Tick) -> list[Tensor]:
+    """Starts for descents, of which a large model affords too few to meet a narrow mode by chance."""
+    places = _is_global(target, gaussian).nonzero()[:LARGEST_BLOCK, 0].tolist()
+    return _dips(target, gaussian, places, _prior_draws(target, gaussian), tick) if places else []
+
+
+def _is_global(target: Target, gaussian: Gaussian) -> Tensor:
+    sizes = torch.tensor(
+        [math.prod(shape) for shape in target.shapes or [gaussian.loc.shape]], device=gaussian.loc.device
+    )
+    return (sizes <= LARGEST_BLOCK).repeat_interleave(sizes)
+
+
+def _prior_draws(target: Target, gaussian: Gaussian) -> Tensor:
+    draws = gaussian.loc[None][:0] if target.draw_starts is None else target.draw_starts(PRIOR_DRAWS).to(gaussian.loc)
+    return draws.where(draws.isfinite(), gaussian.loc)
+
+
 def _shifted(point: Tensor, place: int, by: float) -> Tensor:
     point = point.clone()
     point[place] += by
@@ -96,10 +113,9 @@ def _conflict(target: Target, gaussian: Gaussian, draws: Tensor) -> str | None:
     """In words. It is empty where no prior is known, so that a conflict cannot be ruled out."""
     if len(draws) < PRIOR_DRAWS // 2:
         return ""
-    sizes = torch.tensor([math.prod(shape) for shape in target.shapes], device="cpu")
     low, high = draws.aminmax(dim=0)
     outside = (torch.maximum(low - gaussian.loc, gaussian.loc - high) / (high - low)).nan_to_num(0.0, 0.0, 0.0)
-    worst, place = (outside * (sizes <= LARGEST_BLOCK).repeat_interleave(sizes)).max(0)
+    worst, place = (outside * _is_global(target, gaussian)).max(0)
     if worst < CONFLICT:
         return None
     name = target.potential.name(int(place))
@@ -108,7 +124,7 @@ def _conflict(target: Target, gaussian: Gaussian, draws: Tensor) -> str | None:
 
 def _dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, tick: Tick) -> list[Tensor]:
     """Along each scale, with the other unknowns where they are, or where a Newton step takes them."""
-    loc, found = gaussian.loc, []
+    loc, found, index = gaussian.loc, [], torch.tensor(held, device=gaussian.loc.device)
     for place in held:
         tick("scouting")
         furthest = float((draws[:, place] - loc[place]).abs().quantile(0.8)) if len(draws) else 0.0
@@ -118,8 +134,8 @@ def _dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, ti
         values, gradients = target.potential.gradients(points)
         if int((values.diff() > 0).diff().count_nonzero()) < 2:
             continue  # It falls and then rises, as along any sd.
-        steps = gaussian.precision.solve(gradients.nan_to_num(0.0, 0.0, 0.0).index_fill(1, torch.tensor(held), 0))
-        values = values.fmin(target.potential.values(points - steps.index_fill(1, torch.tensor(held), 0)))
+        steps = gaussian.precision.solve(gradients.nan_to_num(0.0, 0.0, 0.0).index_fill(1, index, 0))
+        values = values.fmin(target.potential.values(points - steps.index_fill(1, index, 0)))
         for side in (list(range(SCANNED, len(points))), list(range(SCANNED, -1, -1))):
             own, places = values[side].nan_to_num(math.inf), points[side]
             depths = own.cummax(0).values - own

@@ -15,7 +15,7 @@ from ..._core.control.loop import Run
 from ..._core.control.state import State
 from ..target import Target, Tick, quiet
 from .descent import descend, distances
-from .scales import is_convex, large_factors, leads
+from .scales import global_dips, is_convex, large_factors, leads
 
 MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START = 64, 4, 40
 START_RANGE, START_ELEMENTS = 3.0, 10**5
@@ -66,6 +66,8 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
             best, *others = sorted(known, key=lambda mode: mode.loss)
             return [best, *(mode for mode in others if _matters(mode, best))]
     starts = _starts(target, home.gaussian, seed)[:: 1 if funnel is None else 2]
+    if target.is_large:
+        starts = torch.vstack([starts, *global_dips(target, home.gaussian, tick)])
     ends, values, resting = descend(potential.gradients, home.gaussian, starts, tick)
     level = float(potential.values(home.gaussian.loc[None]))
     promising = (values < level + DENSITY_MARGIN) & resting
