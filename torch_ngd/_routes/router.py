@@ -165,9 +165,11 @@ class Router:
             state = without_far_start(self.blocks, state)
         if (factored := self._read(state)) is not None:
             is_large = self.dim > costs.SMALL and self._may_start_by_blocks and self._is_uncorrelated(state)
-            if not (is_fresh and is_large) or factored.is_convex(state.gaussian.loc):
+            is_dear = factored.factors.pattern.microseconds > 2 * costs.SLIGHT_STEP
+            if not (is_fresh and is_large) or (not is_dear and factored.is_convex(state.gaussian.loc)):
                 return self._by_factors(state, factored)
-            self._journal.note("blocks first", "its factors are not convex, and are slow from a poor start")
+            why = "dear to factorise" if is_dear else "not convex"
+            self._journal.note("blocks first", f"its factors are {why}, and so are slow from a poor start")
             return self._as_blocks(state)
         if state.by_factors:
             state = state.restarted()
