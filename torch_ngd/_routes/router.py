@@ -28,7 +28,7 @@ from .._core.blocks import step as by_blocks
 from .._core.blocks.grouping import group
 from .._core.blocks.objective import BlockObjective
 from .._core.control.record import StepRecord
-from .._core.control.starting import without_far_start
+from .._core.control.starting import CRAWL_STEPS, crawled, without_far_start
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.integration.distributed import Ranks, dense_objective
@@ -119,6 +119,10 @@ class Router:
                 raise
             if is_unresolved:
                 self.shortfall = UNRESOLVED
+            elif not state.by_factors:
+                self.potential.fast_path.expect(CRAWL_STEPS, 4)
+                with torch.no_grad():
+                    state = state.restarted(replace(state.gaussian, loc=crawled(self._dense, state.gaussian.loc)))
             self._journal.note("blocks", "the full-rank steps lost their way")
             return self.step(self._as_blocks(state), period)
         except TooDearError as error:

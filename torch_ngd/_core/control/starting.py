@@ -7,8 +7,11 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..._base.errors import NonFiniteError
+from ..._base.pulse import beat
+from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian, Iterate
 from ..integration.objective import Objective, PotentialObjective
 from .ladder import ROUGH_TOLERANCE
@@ -23,6 +26,7 @@ RAISE, FRESH_SD = 1.0, 0.1
 HIGHEST = 10.0
 # A default start beyond this is drawn in, unless φ is then higher by over a hundredth.
 FAR = 1000.0
+CRAWL_STEPS = 2000
 
 
 def first_iterate(objective: Objective, given: Gaussian, level: int, may_shrink: bool, may_move: bool) -> Iterate:
@@ -49,6 +53,22 @@ def without_far_start(objective: PotentialObjective, state: State) -> State:
     with torch.no_grad():
         own, other = objective.values(torch.stack([loc, near])).tolist()
     return replace(state, gaussian=Gaussian(near, state.gaussian.precision)) if other < own + 0.01 * abs(own) else state
+
+
+def crawled(objective: PotentialObjective, loc: Tensor) -> Tensor:
+    """Adam's steps, at a falling rate. They ignore the curvature, which among stiff walls says nothing of the way."""
+    means, source = torch.stack([loc, 0 * loc][: 1 + objective.may_abandon_start]), generator(0)
+    first, second = torch.zeros_like(means), torch.zeros_like(means)
+    for number in range(CRAWL_STEPS):
+        beat("finding a start")
+        rate = FRESH_SD * 0.01 ** (number / CRAWL_STEPS)
+        noise = torch.randn(4, *means.shape, generator=source, dtype=loc.dtype, device="cpu").to(loc.device)
+        gradients = objective.gradients((means + 0.1 * rate * noise).flatten(0, 1))
+        gradients = gradients.nan_to_num(0.0, 0.0, 0.0).view_as(noise).mean(0)
+        first, second = first.lerp(gradients, 0.1), second.lerp(gradients**2, max(0.01, 1 / (number + 1)))
+        means -= rate * (first / second.sqrt()).nan_to_num(0.0, 0.0, 0.0)
+    ends = torch.vstack([loc, means])
+    return ends[objective.values(ends).nan_to_num(math.inf).argmin()]
 
 
 def is_time_to_look_up(objective: Objective, steps: int, distance: float) -> bool:
