@@ -11,7 +11,7 @@ from torch_ngd._chains.coordinates import Coordinates
 from torch_ngd._refine.nesting import margins, route
 from torch_ngd._refine.nesting.factored import Factored
 
-from .helpers import close, fit_model
+from .helpers import close, fit, fit_model
 
 
 def test_a_large_models_unknown_frequency_is_found_from_the_wrong_mode():
@@ -142,3 +142,10 @@ def test_a_planted_fault_fails_the_check_of_the_draws(model, over, plant, monkey
 def test_ranks_of_functions_of_a_large_models_draws_are_uniform():
     share, p_value, _ = calibration_at_size.calibration(calibration_at_size.normal_groups, 10)
     assert share == 1 and p_value > 0.01
+
+
+@pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning")
+def test_a_jump_in_the_density_is_no_fault_of_the_draws():
+    better = fit(lambda x: (0.5 * x**2 + 2.0 * (x > 0)).sum(), torch.zeros(1)).refine(progress=False)
+    assert better.diagnose().reliable
+    close((better.sample(4000, seed=0) > 0).double().mean(), torch.tensor(-2.0).sigmoid(), 0.03)

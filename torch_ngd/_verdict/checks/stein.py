@@ -28,6 +28,8 @@ TOLERANCES = {"mean": 0.2, "spread": 0.3, "curvature": 0.5}
 POOLED_TOLERANCE = 0.05
 # The probe of the curvature moves each unknown by this many of its conditional sds, which smooths over a kink.
 PROBE = 0.1
+# φ jumps if, at this share of the probes, its slopes miss its change by so many nats.
+JUMPING_SHARE, JUMP = 0.01, 0.3
 FAULTS = {"mean": "off centre", "spread": "of the wrong shape or width", "curvature": "too wide in a tight direction"}
 
 
@@ -38,25 +40,26 @@ class Fault(NamedTuple):
 
 def find_fault(target: Target, points: Tensor, mean: Tensor, sd: Tensor, seed: int) -> Fault | None:
     """The points must be close to independent."""
-    gradients = target.potential.gradients(points)[1]
+    values, gradients = target.potential.gradients(points)
     steps = PROBE / gradients.nan_to_num(0.0, 0.0, 0.0).square().mean(0).sqrt().maximum(1 / sd)
-    signs = (
-        torch.randint(2, points.shape, generator=generator(seed, 15), dtype=torch.int8, device="cpu").to(points) * 2 - 1
-    )
-    curvatures = (target.potential.gradients(points + signs * steps)[1] - gradients) * signs / steps
-    if not bool(curvatures.isfinite().all()):
-        return None  # The identities do not hold against a wall.
+    coins = torch.randint(2, points.shape, generator=generator(seed, 15), dtype=torch.int8, device="cpu")
+    moves = (2 * coins.to(points) - 1) * steps
+    moved_values, moved_gradients = target.potential.gradients(points + moves)
+    curvatures = (moved_gradients - gradients) / moves
+    jumps = moved_values - values - 0.5 * ((gradients + moved_gradients) * moves).sum(1)
+    if not bool(curvatures.isfinite().all()) or float((jumps.abs() > JUMP).double().mean()) > JUMPING_SHARE:
+        return None  # The identities hold neither against a wall nor across a jump.
     residuals = {
         "mean": gradients * sd,
         "spread": (points - mean) * gradients - 1,
         "curvature": (gradients**2 - curvatures) * (steps / PROBE) ** 2,
     }
     spans = [span for span in group(target.shapes or [mean.shape], mean.device).spans if len(span) > 1]
-    for name, values in residuals.items():
+    for name, own in residuals.items():
         # Too few draws with a large gradient make g² too small, so only an excess counts.
-        if (place := _worst(values, TOLERANCES[name], both_sides=name != "curvature")) is not None:
+        if (place := _worst(own, TOLERANCES[name], both_sides=name != "curvature")) is not None:
             return Fault(place, FAULTS[name])
-        pooled = _pooled(values, spans)
+        pooled = _pooled(own, spans)
         if name != "curvature" and spans and (number := _worst(pooled, POOLED_TOLERANCE)) is not None:
             return Fault(int(spans[number][0]), FAULTS[name])
     return None
