@@ -16,6 +16,8 @@ Outputs = tuple[Tensor, ...]
 ROUNDINGS = 8
 # Where φ is flat, its spread counts as this many nats.
 LEAST_SPREAD = 0.01
+# Rounding of φ below this many nats moves no posterior.
+HARMLESS = 1e-5
 
 
 def finite_rows(outputs: Outputs) -> Tensor:
@@ -38,6 +40,8 @@ def disagreement(
     step = 0.25 * eps**0.25 * (points - points.roll(1, 0))
     around = zip(plain(points + step), plain(points - step), expected, strict=True)
     noise = [(ahead + behind - 2 * own).abs().nan_to_num(0.0, 0.0).median(0).values for ahead, behind, own in around]
+    # So few points measure it only roughly, and a path may add up huge terms that the model cancels row by row.
+    noise[0] = noise[0].maximum((ROUNDINGS * noise[0]).clamp(max=HARMLESS))
     return _excess(found, expected, points, eps, noise)
 
 
