@@ -21,7 +21,7 @@ test-oldest test-newest: test-%:
 	$(VENV)-$*/bin/python -m pytest -n 2 $(LIBRARY_TESTS)
 
 lint: $(VENV)/.dev
-	$(BIN)/ruff check .
+	$(BIN)/ruff check --no-cache .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 

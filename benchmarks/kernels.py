@@ -94,15 +94,17 @@ def fits(folder, name):
 
 def leapfrog(folder, name):
     """Milliseconds for one gradient of all the chains, and for one step of a trajectory of ten."""
-    from torch_ngd._chains.spaces import Whitened
+    from torch_ngd._chains.dynamics import Dynamics
+    from torch_ngd._chains.metric import Metric
     from torch_ngd.pyro import fit
 
     result = fit(*load(folder, name), seed=0, progress=False)
-    potential, space = result._potential, Whitened(result._potential, result._gaussian)
+    potential, gaussian = result._potential, result._gaussian
+    dynamics, noise = Dynamics(potential, Metric(gaussian.precision)), torch.randn(POINTS, len(gaussian.loc))
 
     def task():
-        start, steps = space.at(torch.randn(POINTS, space.dim)), torch.full((POINTS, 1), 0.01)
-        step = milliseconds(lambda: space.trajectory(start, start.position, steps, 10)) / 10
+        start, steps = dynamics.at(gaussian.at(noise)), torch.full((POINTS, 1), 0.01)
+        step = milliseconds(lambda: dynamics.trajectory(start, noise, steps, 10)) / 10
         return milliseconds(lambda: potential.gradients(start.point)), step
 
     return potential.fast_path.run(task, lambda _: None, spent=1e12)

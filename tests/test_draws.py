@@ -88,6 +88,21 @@ def test_small_groups_have_their_own_shapes_also_after_loading(evidence, centred
     close(likelihoods.log().sum(), exact.log().sum(), 1.0)
 
 
+def test_slight_errors_of_many_small_groups_do_not_add_up_in_their_scale():
+    y = torch.tensor([0.0, 0, 0, 0, 0, 0, 1, 2, 12])
+
+    def model():
+        effect = effects_of(900, pyro.sample("spread", dist.HalfNormal(3.0)), True)
+        pyro.sample("y", dist.Poisson((effect - 1).exp()).to_event(1), obs=y.repeat(100))
+
+    spreads, grid = torch.linspace(1.5, 2.7, 61), torch.linspace(-15, 7, 1101)
+    joint = dist.Normal(0, spreads[:, None, None]).log_prob(grid) + dist.Poisson((grid - 1).exp()).log_prob(y[:, None])
+    weights = (100 * joint.logsumexp(2).sum(1) - spreads**2 / 18).softmax(0)
+    exact = weights @ spreads, (weights @ spreads**2 - (weights @ spreads) ** 2).sqrt()
+    found = refined_by("nesting", model).summary()["spread"]
+    assert max(errors(found["mean"], found["sd"], *exact)) < 0.1
+
+
 def test_draws_stay_at_their_nodes_where_a_move_would_err(monkeypatch, tmp_path):
     y = torch.randn(5)
 

@@ -8,7 +8,7 @@ import torch
 from benchmarks import calibration_at_size
 from torch_ngd import ConvergenceWarning
 from torch_ngd._chains.coordinates import Coordinates
-from torch_ngd._refine.nesting import margins, route
+from torch_ngd._refine.nesting import margins, nodes, route
 from torch_ngd._refine.nesting.factored import Factored
 
 from .helpers import close, fit, fit_model
@@ -114,6 +114,25 @@ def _moved_astray(patch):
     patch.setattr(route, "MOVE_ERROR", float("inf"))
 
 
+def crossed_variances():
+    """Two scales on a ridge: the data tell their product well, and their ratio poorly."""
+    pair = dist.MultivariateNormal(torch.zeros(2), torch.tensor([[0.3, -0.27], [-0.27, 0.3]]))
+    spreads = pyro.sample("spread", pair).exp()
+    effects = pyro.sample("effect", dist.Normal(torch.zeros(10, 2), spreads).to_event(2))
+    y = torch.randn(10, generator=torch.Generator().manual_seed(0))
+    pyro.sample("y", dist.Normal(effects.sum(-1), 2.0).to_event(1), obs=y)
+
+
+def _cut_ridge(patch):
+    weights = nodes.Nest.log_masses.fget
+
+    def near_centre(nest):
+        ratios = torch.stack([node.scales.diff()[0] for node in nest.nodes])
+        return weights(nest).masked_fill((ratios - nest.chart.origin.diff()).abs() > 0.8, -torch.inf)
+
+    patch.setattr(nodes.Nest, "log_masses", property(near_centre))
+
+
 def _without_jacobian(patch):
     build = Coordinates.build
     patch.setattr(Coordinates, "build", lambda *given: ((found := build(*given))[0], 0 * found[1]))
@@ -126,8 +145,9 @@ def _without_jacobian(patch):
         (tight_groups, ["spread"], _moved_astray),
         (sparse_counts, ["spread"], lambda patch: patch.setattr(Factored, "skews", lambda *_: None)),
         (sparse_counts, [], _without_jacobian),
+        (crossed_variances, ["spread"], _cut_ridge),
     ],
-    ids=["draws off their nodes", "Gaussian small groups", "no Jacobian"],
+    ids=["draws off their nodes", "Gaussian small groups", "no Jacobian", "a ridge cut short"],
 )
 def test_a_planted_fault_fails_the_check_of_the_draws(model, over, plant, monkeypatch, caplog):
     result = fit_model(model)

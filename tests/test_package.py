@@ -1,6 +1,7 @@
 """The built wheel, the direction of imports, and the files that earlier releases saved."""
 
 import ast
+import importlib
 import os
 import pickle
 import shutil
@@ -41,6 +42,15 @@ def test_the_wheel_fits_refines_and_predicts_outside_the_checkout(tmp_path):
     environment = {**os.environ, "PYTHONPATH": str(site)}
     output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True)
     assert output.startswith(str(site)) and all(word in output for word in ("Refined", "Reliable", "Predicted"))
+
+
+def test_the_benchmarks_import_only_what_exists():
+    trees = (ast.parse(path.read_text("utf-8")) for path in ROOT.glob("benchmarks/**/*.py"))
+    imports = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    for node in (node for node in imports if (node.module or "").startswith("torch_ngd")):
+        module = importlib.import_module(node.module)
+        for name in (alias.name for alias in node.names):
+            assert hasattr(module, name) or importlib.import_module(f"{node.module}.{name}")
 
 
 # Each may import only from the rows above its own.

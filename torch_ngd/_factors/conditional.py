@@ -23,6 +23,8 @@ SETTLED = 0.01
 NEAR_MODE = 0.15
 # A finer rule, or free distributions for small groups, are used if they move something by this many sds.
 MATTERS = 0.03
+# Or if they move the Gaussian this far as a whole. Many small moves add up, in a total and in the scales' slope.
+MATTERS_JOINTLY = 0.15
 DIFFERENCE = 0.1
 _LIKE = torch.empty(0, dtype=torch.float64, device="cpu")
 
@@ -175,10 +177,12 @@ class ConditionalFitter:
         assert precision is not None
 
         def differ(one: Expectation, other: Expectation) -> bool:
-            means = _solve(precision, one.gradient - other.gradient) / fit.sd
+            change = one.gradient - other.gradient
+            means = _solve(precision, change)
             scales = covariance @ (one.slope - other.slope) / np.sqrt(covariance.diagonal())
             spreads = 0.5 * diagonal(one.curvature - other.curvature) / diagonal(precision.values)
-            return not np.abs(np.r_[means, scales, spreads]).max() < MATTERS
+            jointly = math.sqrt(abs(means @ change) + 2 * spreads @ spreads)
+            return not (np.abs(np.r_[means / fit.sd, scales, spreads]).max() < MATTERS and jointly < MATTERS_JOINTLY)
 
         def expect() -> Expectation:
             return self._expect(fit.scales, fit.loc, precision)[0]

@@ -48,6 +48,7 @@ class Factors:
     """Where it is set, `loc`, the gradient and the pattern are those of the walks' levels, and not of their steps."""
     parameters: Callable[[], Array] = staticmethod(partial(np.empty, 0))
     """Gives the model's own parameters. The coefficients depend on them as they do on the scales."""
+    _convexity: tuple[Tensor, bool] | None = None
 
     def __init__(
         self,
@@ -189,10 +190,13 @@ class Factors:
             tally.by_atom += sites[0] + _times_pairs(self.first[start:], self.second[start:], sites[1], tally.atoms)
             return self.derivatives(tally)[:2]
 
-    def is_convex(self, scales: Array, loc: Array) -> bool:
+    def is_convex(self, mean: Tensor) -> bool:
         """Whether each factor is, far around this mean. Then the other unknowns have one mode, given the scales."""
-        tally = self.tally(scales, loc, None)
-        return all(family.is_convex(tally) for family in self.families)
+        if self._convexity is None or self._convexity[0] is not mean:
+            loc = self.levels(mean).numpy()
+            tally = self.tally(loc[self.held], loc[self.rest], None)
+            self._convexity = mean, all(family.is_convex(tally) for family in self.families)
+        return self._convexity[1]
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
         """φ and ∇φ at each row, as a kernel gives them, for comparison with the plain model."""

@@ -130,10 +130,6 @@ class FactorObjective(PotentialObjective):
         moved = precision.on(self.pattern, gaussian.loc)
         return Gaussian(gaussian.loc, moved or SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
 
-    def is_convex(self, loc: Tensor) -> bool:
-        levels = self.factors.levels(loc).numpy()
-        return self.factors.is_convex(levels[self.factors.held], levels[self.factors.rest])
-
     def check_cost(self, near: Gaussian) -> None:
         """Raise `TooDearError` if, around this rough answer, the factors need too fine a rule."""
         gaussian = self._in_levels(self.adopt(near))

@@ -37,14 +37,12 @@ class Refinement:
     """Whether the user must be told at once that this falls short."""
     merit: Merit = Merit.GAUSSIAN
     was_stopped: bool = False
-
-    @property
-    def reason(self) -> str:
-        return self.diagnosis.advice.split(": ", 1)[-1].rstrip(".")
+    problem: str = ""
+    """Why it failed, if it did."""
 
     def after(self, action: str, **changes: Any) -> Refinement:
         return replace(self, actions=(*self.actions, action), **changes)
 
     def failed(self, problem: str, names: tuple[str, ...], merit: Merit) -> Refinement:
         diagnosis = replace(self.diagnosis, reliable=False, advice=f"Not reliable: {problem}.", parameters=names)
-        return replace(self, diagnosis=diagnosis, warns=True, merit=merit)
+        return replace(self, diagnosis=diagnosis, warns=True, merit=merit, problem=problem)

@@ -33,17 +33,18 @@ def mixed(target: Target, base: Refinement, modes: list[Mode], seed: int) -> Ref
     return found.failed(problem, (verdict.differing(target, modes),), Merit.FINAL)
 
 
-def unidentified(sampled: Refinement, symmetry: Symmetry, seed: int) -> Refinement:
+def scattered(sampled: Refinement, symmetry: Symmetry, seed: int) -> Refinement:
     """From chains that had to agree only on what the symmetry leaves unchanged."""
     posterior = sampled.posterior
     assert isinstance(posterior, Draws)
-    rest = (
-        "Whatever that leaves unchanged, such as predictions and the other variables, is sound: the chains agree on it"
-    )
-    rest = rest if sampled.diagnosis.reliable else f"Besides, {sampled.reason}"
-    scattered = Draws(symmetry.scattered(posterior.locs, generator(seed, 7)), posterior.chains)
-    found = sampled.after("spread the draws over the symmetry", posterior=scattered)
-    return found.failed(f"{symmetry.problem}. {rest}", symmetry.names, sampled.merit)
+    points = Draws(symmetry.scattered(posterior.locs, generator(seed, 7)), posterior.chains)
+    return sampled.after("spread the draws over the symmetry", posterior=points)
+
+
+def unidentified(found: Refinement, symmetry: Symmetry) -> Refinement:
+    sound = "What that leaves unchanged, such as predictions and the other variables, is sound: the chains agree on it"
+    rest = sound if found.diagnosis.reliable else f"Besides, {found.problem}"
+    return found.failed(f"{symmetry.problem}. {rest}", symmetry.names, found.merit)
 
 
 def resampled(target: Target, base: Refinement, seed: int) -> Refinement:

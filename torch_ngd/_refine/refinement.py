@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,16 +16,16 @@ from .._base.pulse import OutOfTime, listening
 from .._base.seeding import generator
 from .._chains.budget import Budget
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
-from .._core.blocks.grouping import LARGEST_BLOCK, group
+from .._core.blocks.grouping import LARGEST_BLOCK
 from .._factors.path import factors_of
 from .._verdict import judgement as verdict
 from .._verdict.checks.response import Response
 from .._verdict.checks.stein import find_fault
 from .._verdict.diagnosis import Diagnosis
 from .._verdict.modes.groups import split_unknown
-from .._verdict.modes.scales import is_convex
+from .._verdict.modes.scales import large_factors
 from .._verdict.modes.scouting import CHANGED, Mode, scout
-from .._verdict.modes.symmetry import find_symmetry
+from .._verdict.modes.symmetry import Symmetry, find_symmetry
 from .._verdict.target import Target
 from . import fallbacks
 from .answer import Merit, Refinement
@@ -64,6 +65,8 @@ def stopped(best: Refinement, how: str) -> Refinement:
 def refine(target: Target, fit: Fitted, over: Sequence[int] | None, seed: int, budget: Budget) -> Refinement:
     """The best of the routes' answers. Ctrl-C and the end of the time return the best so far."""
 
+    target = replace(target, scales=over or None)
+
     def task() -> Refinement:
         best = unchecked(fit.mode.gaussian)
         try:
@@ -102,42 +105,35 @@ class Routes:
     def __init__(self, target: Target, fit: Fitted, over: Sequence[int] | None, seed: int, budget: Budget) -> None:
         self.target, self.fit, self.over, self.seed, self.budget = target, fit, over, seed, budget
         self.journal = Journal("refine")
+        self._last_split: tuple[Gaussian, int | None] | None = None
 
     def answers(self, base: Refinement) -> Answers:
-        target, gaussian, home, converged = self.target, base.gaussian, self.fit.mode, self.fit.converged
         self.budget.tick("checking")
-        if not target.differentiable:
-            yield from self._confirmed(base, None, converged)
-            self.journal.note("importance sampling", "the potential has no gradient")
-            yield fallbacks.resampled(target, base, self.seed)
-            return
-        if self._is_curved_graph(gaussian):
-            self.journal.note("the Gauss–Newton covariance", "the least-squares problem is curved")
-            yield (linearised := fallbacks.linearised(target, base))
-            if len(gaussian.loc) <= MAX_SAMPLED_GRAPH and (found := self._sampled(linearised, ())).diagnosis.reliable:
-                yield found
-            return
-        if target.is_large:  # Every route ends in a check at this many points, so a fast path may as well come first.
-            target.potential.fast_path.expect(2, CHECKED_DRAWS)
-        if (symmetry := find_symmetry(target, gaussian, self.fit.seed)) is not None:
-            self.journal.note("chains on what is identified", symmetry.problem)
-            found = sampled(target, base, self.over, (), self.seed, self.budget, symmetry)
-            yield fallbacks.unidentified(found, symmetry, self.seed)
-            return
-        factors = self._factors(gaussian) if target.is_large else None
-        nests_first = factors is not None and is_convex(factors, gaussian)  # That costs less than the checks.
+        if not self.target.differentiable:
+            return self._without_gradients(base)
+        if self._is_curved_graph(base.gaussian):
+            return self._of_curved_graph(base)
+        if self.target.is_large:  # Every route ends in a check at this many points, so a fast path may come first.
+            self.target.potential.fast_path.expect(2, CHECKED_DRAWS)
+        if (symmetry := find_symmetry(self.target, base.gaussian, self.fit.seed)) is not None:
+            return self._up_to_symmetry(base, symmetry)
+        return self._usual(base)
+
+    def _usual(self, base: Refinement) -> Answers:
+        """At the best mode: confirm the Gaussian, nest it, or run chains."""
+        target, gaussian, converged = self.target, base.gaussian, self.fit.converged
+        factors = large_factors(target, gaussian) if self.over != [] else None
+        # Nesting then costs less than the checks.
+        nests_first = factors is not None and len(factors.held) > 0 and factors.is_convex(gaussian.loc)
         if not nests_first:
             yield from self._known(base)
         response = None if nests_first else verdict.linear_response(target, gaussian, self.fit.seed)
-        funnel = response.excess > verdict.SUSPECT if response and response.worst > verdict.GROSS else None
-        best, *others = modes = scout(target, home, self.fit.seed, funnel, self.budget.tick)
+        best, *others = modes = self._scouted(response)
         if others and not self._chains_cross(best, others):
             self.journal.note("a Gaussian at each mode", f"{len(modes)} modes have like mass")
             yield fallbacks.mixed(target, base, modes, self.seed)
         if best.run is not None:
-            gain = f"{home.loss - best.loss:.0f} nats better{best.cause and f', since {best.cause}'}"
-            self.journal.note("another mode", f"it is {gain}")
-            yield (base := base.after(f"moved to a mode that is {gain}", gaussian=best.gaussian, run=best.run))
+            yield (base := self._moved(base, best))
             response, converged = None, True
         routes = [partial(self._confirmed, base, response, converged), partial(self._nested, base)]
         for route in routes[::-1] if nests_first else routes:
@@ -145,17 +141,53 @@ class Routes:
         found = self._sampled(base, best.orders)
         yield found if best.orders else self._checked(found)  # An order is a wall, at which the identities fail.
 
+    def _without_gradients(self, base: Refinement) -> Answers:
+        yield from self._confirmed(base, None, self.fit.converged)
+        self.journal.note("importance sampling", "the potential has no gradient")
+        yield fallbacks.resampled(self.target, base, self.seed)
+
+    def _of_curved_graph(self, base: Refinement) -> Answers:
+        self.journal.note("the Gauss–Newton covariance", "the least-squares problem is curved")
+        yield (linearised := fallbacks.linearised(self.target, base))
+        if len(base.gaussian.loc) <= MAX_SAMPLED_GRAPH:
+            found = self._checked(self._sampled(linearised, ()))
+            if found.diagnosis.reliable:
+                yield found
+
+    def _up_to_symmetry(self, base: Refinement, symmetry: Symmetry) -> Answers:
+        best, *others = self._scouted(verdict.linear_response(self.target, base.gaussian, self.fit.seed, skew=False))
+        if best.run is not None and not symmetry.joins(best.gaussian, base.gaussian):
+            yield (base := self._moved(base, best))
+        self.journal.note("chains on what is identified", symmetry.problem)
+        found = sampled(self.target, base, self.over, (), self.seed, self.budget, symmetry)
+        found = self._checked(fallbacks.scattered(found, symmetry, self.seed))
+        rivals = [mode for mode in others if not symmetry.joins(mode.gaussian, best.gaussian)]
+        if rivals and found.diagnosis.reliable:
+            found = found.failed(verdict.like_modes(self.target, [best, *rivals]), (), found.merit)
+        yield fallbacks.unidentified(found, symmetry)
+
+    def _scouted(self, response: Response | None) -> list[Mode]:
+        funnel = response.excess > verdict.SUSPECT if response and response.worst > verdict.GROSS else None
+        return scout(self.target, self.fit.mode, self.fit.seed, funnel, self.budget.tick)
+
+    def _moved(self, base: Refinement, best: Mode) -> Refinement:
+        gain = f"{self.fit.mode.loss - best.loss:.0f} nats better{best.cause and f', since {best.cause}'}"
+        self.journal.note("another mode", f"it is {gain}")
+        return base.after(f"moved to a mode that is {gain}", gaussian=best.gaussian, run=best.run)
+
     def _chains_cross(self, best: Mode, others: list[Mode]) -> bool:
         """Whether the modes differ only in single groups, which have moves of their own."""
         loc, sd = best.gaussian.loc, best.gaussian.precision.sd
         changed = torch.stack([(each.gaussian.loc - loc).abs() > CHANGED * sd for each in others])
         if changed.sum(1).max() > LARGEST_BLOCK or (place := self._split(best.gaussian)) is None:
             return False
-        (plate,) = (each for each in group(self.target.shapes, loc.device).plates if (each == place).any())
+        (plate,) = (each for each in self.target.grouping(loc).plates if (each == place).any())
         return bool(changed[:, plate].sum() == changed.sum())
 
     def _split(self, gaussian: Gaussian) -> int | None:
-        return split_unknown(self.target, gaussian, self.fit.seed, self.budget.tick)
+        if self._last_split is None or self._last_split[0] is not gaussian:
+            self._last_split = gaussian, split_unknown(self.target, gaussian, self.fit.seed, self.budget.tick)
+        return self._last_split[1]
 
     def _unless_split(self, found: Refinement) -> Refinement:
         if not found.diagnosis.reliable or (place := self._split(found.gaussian)) is None:
@@ -173,10 +205,9 @@ class Routes:
         points = gathered(posterior.draws(count, generator(self.seed, 16)), count)
         if (fault := find_fault(self.target, points, posterior.mean, posterior.sd, self.seed)) is None:
             return found
-        name = self.target.potential.name(fault.unknown)
-        problem = f"the draws fail their check against the model, being {fault.kind} around {name}"
+        problem = f"the draws fail their check against the model, being {fault.kind} around {fault.name}"
         self.journal.note("the next route", problem)
-        return found.failed(problem, (name,), Merit.ROUGH_NESTING)
+        return found.failed(problem, (fault.name,), Merit.ROUGH_NESTING)
 
     def _is_curved_graph(self, gaussian: Gaussian) -> bool:
         if self.target.linearise is None or self.over:
@@ -187,7 +218,7 @@ class Routes:
         """If they hold scales to nest over."""
         if not self.target.readable or self.over == []:
             return None
-        factors = factors_of(self.target.potential, gaussian.loc, over=self.over)
+        factors = factors_of(self.target.potential, gaussian.loc, over=self.target.scales)
         return factors if factors is not None and len(factors.held) else None
 
     def _known(self, base: Refinement) -> Answers:
@@ -220,7 +251,10 @@ class Routes:
         except UnfitError as reason:
             self.journal.note("no nesting", str(reason))
             return
-        self.journal.note("nesting" if found.diagnosis.reliable else "more than nesting", found.reason)
+        if found.problem:
+            self.journal.note("more than nesting", found.problem)
+        else:
+            self.journal.note("nesting", "the posterior is Gaussian, given its scales")
         yield found
 
     def _sampled(self, base: Refinement, orders: Sequence[tuple[int, int]]) -> Refinement:

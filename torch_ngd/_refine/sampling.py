@@ -19,7 +19,6 @@ from .._chains.sampler import DRAWS_PER_EFFECTIVE, MAX_R_HAT, Chains, Space, run
 from .._compiler.program.form import Program, UntraceableError
 from .._compiler.program.rewriting import expanded
 from .._core.algebra.gaussian import Gaussian
-from .._core.blocks.grouping import group
 from .._factors.scales import find_scales
 from .._verdict import scales as measured
 from .._verdict.diagnosis import Diagnosis
@@ -82,7 +81,7 @@ def _space(target: Target, gaussian: Gaussian, over: Sequence[int] | None, seed:
         space = Space(followed, centred, lambda offsets: coordinates.forward(offsets)[0], scales)
     if smooth is None:
         return space
-    plates, centre = group(target.shapes, gaussian.loc.device).plates, gaussian.loc - space.gaussian.loc
+    plates, centre = target.grouping(gaussian.loc).plates, gaussian.loc - space.gaussian.loc
     found = independent_groups(space.potential.fast_path.program(space.gaussian.loc), plates, scales)
     return replace(space, groups=[GroupMoves(energies, table, centre) for energies, table in found])
 

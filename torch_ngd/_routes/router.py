@@ -170,7 +170,7 @@ class Router:
         if (factored := self._read(state)) is not None:
             is_large = self.dim > costs.SMALL and self._may_start_by_blocks and self._is_uncorrelated(state)
             is_dear = factored.factors.pattern.microseconds > 2 * costs.SLIGHT_STEP
-            if not (is_fresh and is_large) or (not is_dear and factored.is_convex(state.gaussian.loc)):
+            if not (is_fresh and is_large) or (not is_dear and factored.factors.is_convex(state.gaussian.loc)):
                 return self._by_factors(state, factored)
             why = "dear to factorise" if is_dear else "not convex"
             self._journal.note("blocks first", f"its factors are {why}, and so are slow from a poor start")

@@ -16,6 +16,7 @@ from .._chains.budget import Budget
 from .._chains.sampler import Space, run_chains
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._core.integration.audit import roughness
+from .checks.derived import draw_count, first_order_errors, weighted_errors
 from .checks.importance import Pool, affordable
 from .checks.response import Response, respond
 from .checks.softness import least_curvature
@@ -61,6 +62,16 @@ class Evidence:
         """Above 1 where a limit is broken."""
         means, spreads = self.means.abs().nan_to_num(math.inf), self.spreads.abs().nan_to_num(math.inf)
         return torch.maximum(means / MEAN_LIMIT, spreads / SPREAD_LIMIT)
+
+    @property
+    def errors(self) -> tuple[float, float]:
+        return float(self.means.abs().max()), float(self.spreads.abs().max())
+
+    @property
+    def worst(self) -> list[int]:
+        """A few of the places where a limit is broken, the worst first."""
+        found = self.badness.topk(min(NAMED, len(self.means)))
+        return found.indices[found.values >= 1].tolist()
 
     @property
     def excess(self) -> float:
@@ -132,11 +143,11 @@ def judge_locally(
         pool = Pool(gaussian, target.potential.values, count := 4 * count, seed)
     evidence = _decisive(target, pool, response, seed, explain)
     ratios, k = pool.log_ratios, pool.pareto_k
-    worst = evidence.badness.topk(min(NAMED, len(gaussian.loc)))
-    off = tuple(target.potential.name(index) for index in worst.indices[worst.values >= 1].tolist())
-    errors = float(evidence.means.abs().max()), float(evidence.spreads.abs().max())
+    off = tuple(map(target.potential.name, evidence.worst))
     conclusive = response is not None or _is_sharp(pool) or not converged
     reliable = converged and conclusive and evidence.is_close
+    if reliable and (derived := _derived_fault(target, pool, seed)) is not None:
+        (evidence, off), reliable = derived, False
     if not converged:
         advice = "Not reliable: the fit did not converge, so deal with that first."
     elif not conclusive:
@@ -149,9 +160,9 @@ def judge_locally(
         advice = f"Reliable: {evidence.name} confirms the means and sds{tails}."
     else:
         cause = f" {_cause(target, gaussian, response, seed, remedy)}." if explain else ""
-        advice = f"Not reliable: {_fault(evidence, off, errors)}.{cause}"
+        advice = f"Not reliable: {_fault(evidence, off)}.{cause}"
     elbo = float(ratios.mean()), float(ratios.std()) / math.sqrt(len(ratios))
-    return Diagnosis(reliable, advice, conclusive, k, *elbo, *errors, pool.effective, evidence.name, off)
+    return Diagnosis(reliable, advice, conclusive, k, *elbo, *evidence.errors, pool.effective, evidence.name, off)
 
 
 def worst_chance(dim: int, effective: float) -> float:
@@ -206,8 +217,30 @@ def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, 
     return drifted
 
 
-def _fault(evidence: Evidence, off: tuple[str, ...], errors: tuple[float, float]) -> str:
-    faults = []
+def _derived_fault(target: Target, pool: Pool, seed: int) -> tuple[Evidence, tuple[str, ...]] | None:
+    """The evidence against the deterministic sites and the predictors, and the names of the worst.
+
+    A few draws clear most models. Where they do not, more decide.
+    """
+    if target.derived is None:
+        return None
+    gaussian, count, is_sharp = pool.gaussian, draw_count(target), _is_sharp(pool)
+    if target.differentiable:
+        found = first_order_errors(target, gaussian, count, seed)
+        if float(Evidence("", *found.beyond(0)).badness.max()) < 0.5:
+            return None
+    if is_sharp or not target.differentiable:
+        pool = Pool(gaussian, target.potential.values, affordable(4 * DRAWS, len(gaussian.loc)), seed)
+        found = weighted_errors(target, pool)
+    else:
+        found = first_order_errors(target, gaussian, 4 * count, seed)
+    evidence = Evidence("importance sampling" if is_sharp else "linear response", *found.beyond(0.7))
+    names = tuple(dict.fromkeys(found.names[column] for column in evidence.worst))
+    return (evidence, names) if names else None
+
+
+def _fault(evidence: Evidence, off: tuple[str, ...]) -> str:
+    faults, errors = [], evidence.errors
     if errors[0] >= MEAN_LIMIT:
         faults.append(f"means are off by up to {errors[0]:.2f} sd")
     if not errors[1] < SPREAD_LIMIT:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
+from .._core.blocks.grouping import Grouping, group
 from .._core.control import loop
 from .._core.control.state import State
 from .._core.control.step import step
@@ -53,6 +54,13 @@ class Target:
     """Maps points to the values that a summary reports for each unknown."""
     shapes: Sequence[tuple[int, ...]] = ()
     """Of the variables that make up the flat vector, if the front end has any."""
+    derived: Callable[[Tensor], dict[str, Tensor]] | None = None
+    """Maps points to a few columns of each deterministic site and predictor, by name."""
+    scales: Sequence[int] | None = None
+    """The unknowns that the user has named as scales, in place of those that would be found."""
+
+    def grouping(self, like: Tensor) -> Grouping:
+        return group(self.shapes or [like.shape], like.device)
 
     @property
     def is_large(self) -> bool:

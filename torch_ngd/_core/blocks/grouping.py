@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ class Grouping(NamedTuple):
     """Sets of unknowns that ridges tend to run along: each global unknown, and each variable of a plate."""
     plates: list[Tensor]
     """For each plate, the unknowns of each of its elements."""
+    shared: Tensor
+    """The global unknowns."""
 
 
 def group(shapes: Sequence[tuple[int, ...]], device: torch.device) -> Grouping:
@@ -50,4 +52,8 @@ def group(shapes: Sequence[tuple[int, ...]], device: torch.device) -> Grouping:
         *shared[: LARGEST_BLOCK * 2, None],
         *(column for table in tables[1:] for column in table.T[:LARGEST_BLOCK]),
     ]
-    return Grouping(*([torch.tensor(each, device=device) for each in part] for part in (blocks, spans, tables[1:])))
+
+    def tensors(arrays: Iterable[np.ndarray]) -> list[Tensor]:
+        return [torch.tensor(each, device=device) for each in arrays]
+
+    return Grouping(tensors(blocks), tensors(spans), tensors(tables[1:]), torch.tensor(shared, device=device))

@@ -43,7 +43,8 @@ class Pool:
         constant = math.lgamma((DEGREES + dim) / 2) - math.lgamma(DEGREES / 2) - dim / 2 * math.log(DEGREES * math.pi)
         student = constant - (DEGREES + dim) / 2 * torch.log1p(squares / DEGREES)
         mixture = torch.logaddexp(normal + math.log(WIDE_EVERY - 1), student) - math.log(WIDE_EVERY)
-        self.log_ratios = (target - normal)[torch.arange(count, device="cpu") % WIDE_EVERY != 0]
+        self.is_gaussian = torch.arange(count, device="cpu") % WIDE_EVERY != 0
+        self.log_ratios = (target - normal)[self.is_gaussian]
         """ln p − ln q at the draws from the Gaussian itself."""
         self.log_mean = float((target - mixture).logsumexp(0)) - math.log(count)
         """Of the weights, which estimates the evidence."""

@@ -9,9 +9,8 @@ from ..._base.seeding import generator
 from ..._chains.groups import FEWEST_GROUPS, independent_groups
 from ..._compiler.program.form import UntraceableError
 from ..._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
-from ..._core.blocks.grouping import group
 from ..target import Target, Tick
-from .scales import is_convex, large_factors
+from .scales import large_factors
 from .scouting import BARRIER, MATTERS
 
 TRIES = 64
@@ -22,10 +21,10 @@ APART = 4.0
 def split_unknown(target: Target, gaussian: Gaussian, seed: int, tick: Tick) -> int | None:
     """One that has another mode that matters, given the other groups. Each group tries the means of others."""
     loc, sd, source = gaussian.loc, gaussian.precision.sd, generator(seed, 14)
-    plates = [plate for plate in group(target.shapes, loc.device).plates if len(plate) >= FEWEST_GROUPS]
+    plates = [plate for plate in target.grouping(loc).plates if len(plate) >= FEWEST_GROUPS]
     if not plates or not target.potential.fast_path.is_running:
         return None
-    if (factors := large_factors(target, gaussian)) is not None and is_convex(factors, gaussian):
+    if (factors := large_factors(target, gaussian)) is not None and factors.is_convex(loc):
         return None
     try:
         found = independent_groups(target.potential.fast_path.program(loc), plates, ())

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.blocks.grouping import LARGEST_BLOCK
 from ..._factors.path import factors_of
 from ..target import Target, Tick
 
@@ -43,20 +42,15 @@ class Lead(NamedTuple):
 def large_factors(target: Target, gaussian: Gaussian) -> Factors | None:
     """Those of a model that is too large for many descents."""
     is_wanted = target.is_large and target.readable and target.potential.fast_path.is_running
-    return factors_of(target.potential, gaussian.loc) if is_wanted else None
+    return factors_of(target.potential, gaussian.loc, over=target.scales) if is_wanted else None
 
 
-def is_convex(factors: Factors, gaussian: Gaussian) -> bool:
-    loc = factors.levels(gaussian.loc).numpy()
-    return bool(factors.is_convex(loc[factors.held], loc[factors.rest]))
-
-
-def leads(target: Target, gaussian: Gaussian, factors: Factors, tick: Tick) -> Iterator[Lead]:
-    """The modes of the scales' evidence that may matter, beside the fit's."""
-    draws = _prior_draws(target, gaussian)
-    held, conflict = factors.held.tolist(), _conflict(target, gaussian, draws)
-    starts = [[point] for point in _dips(target, gaussian, held, draws, tick)]
-    if conflict is not None:
+def leads(target: Target, gaussian: Gaussian, factors: Factors, draws: Tensor, tick: Tick) -> Iterator[Lead]:
+    """The modes of the scales' evidence that may matter, beside the fit's. The `draws` are from the prior."""
+    held, knows_prior = factors.held.tolist(), len(draws) >= PRIOR_DRAWS // 2
+    conflict = _conflict(target, gaussian, draws) if knows_prior else ""
+    starts = [[point] for point in dips(target, gaussian, held, draws, tick)]
+    if conflict or not knows_prior:
         starts += [[_shifted(gaussian.loc, place, rise) for rise in RISES] for place in held]
     if not starts:
         return
@@ -81,24 +75,11 @@ def leads(target: Target, gaussian: Gaussian, factors: Factors, tick: Tick) -> I
             point[held], point[factors.rest] = fit.scales, fit.loc
             found = torch.from_numpy(point)
             yield Lead(
-                found if factors.walks is None else factors.walks.steps(found), (conflict or "") * (len(points) > 1)
+                found if factors.walks is None else factors.walks.steps(found), conflict if len(points) > 1 else ""
             )
 
 
-def global_dips(target: Target, gaussian: Gaussian, tick: Tick) -> list[Tensor]:
-    """Starts for descents, of which a large model affords too few to meet a narrow mode by chance."""
-    places = _is_global(target, gaussian).nonzero()[:LARGEST_BLOCK, 0].tolist()
-    return _dips(target, gaussian, places, _prior_draws(target, gaussian), tick) if places else []
-
-
-def _is_global(target: Target, gaussian: Gaussian) -> Tensor:
-    sizes = torch.tensor(
-        [math.prod(shape) for shape in target.shapes or [gaussian.loc.shape]], device=gaussian.loc.device
-    )
-    return (sizes <= LARGEST_BLOCK).repeat_interleave(sizes)
-
-
-def _prior_draws(target: Target, gaussian: Gaussian) -> Tensor:
+def prior_draws(target: Target, gaussian: Gaussian) -> Tensor:
     draws = gaussian.loc[None][:0] if target.draw_starts is None else target.draw_starts(PRIOR_DRAWS).to(gaussian.loc)
     return draws.where(draws.isfinite(), gaussian.loc)
 
@@ -109,22 +90,19 @@ def _shifted(point: Tensor, place: int, by: float) -> Tensor:
     return point
 
 
-def _conflict(target: Target, gaussian: Gaussian, draws: Tensor) -> str | None:
-    """In words. It is empty where no prior is known, so that a conflict cannot be ruled out."""
-    if len(draws) < PRIOR_DRAWS // 2:
+def _conflict(target: Target, gaussian: Gaussian, draws: Tensor) -> str:
+    """In words. Empty if there is none."""
+    shared, (low, high) = target.grouping(gaussian.loc).shared, draws.aminmax(dim=0)
+    outside = (torch.maximum(low - gaussian.loc, gaussian.loc - high) / (high - low)).nan_to_num(0.0, 0.0, 0.0)[shared]
+    if not (outside >= CONFLICT).any():
         return ""
-    low, high = draws.aminmax(dim=0)
-    outside = (torch.maximum(low - gaussian.loc, gaussian.loc - high) / (high - low)).nan_to_num(0.0, 0.0, 0.0)
-    worst, place = (outside * _is_global(target, gaussian)).max(0)
-    if worst < CONFLICT:
-        return None
-    name = target.potential.name(int(place))
+    name = target.potential.name(int(shared[outside.argmax()]))
     return f"the prior of {name} conflicts with the data, which is usually a mistake in the model"
 
 
-def _dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, tick: Tick) -> list[Tensor]:
+def dips(target: Target, gaussian: Gaussian, held: list[int], draws: Tensor, tick: Tick) -> list[Tensor]:
     """Along each scale, with the other unknowns where they are, or where a Newton step takes them."""
-    loc, found, index = gaussian.loc, [], torch.tensor(held, device=gaussian.loc.device)
+    loc, found, index = gaussian.loc, [], torch.tensor(held, dtype=torch.long, device=gaussian.loc.device)
     for place in held:
         tick("scouting")
         furthest = float((draws[:, place] - loc[place]).abs().quantile(0.8)) if len(draws) else 0.0

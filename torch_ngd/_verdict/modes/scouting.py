@@ -11,11 +11,12 @@ from torch import Tensor
 
 from ..._base.seeding import generator
 from ..._core.algebra.gaussian import Gaussian
+from ..._core.blocks.grouping import LARGEST_BLOCK
 from ..._core.control.loop import Run
 from ..._core.control.state import State
 from ..target import Target, Tick, quiet
 from .descent import descend, distances
-from .scales import global_dips, is_convex, large_factors, leads
+from .scales import dips, large_factors, leads, prior_draws
 
 MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START = 64, 4, 40
 START_RANGE, START_ELEMENTS = 3.0, 10**5
@@ -57,17 +58,19 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
     else, are taken to be in it.
     """
     potential, known, refits = target.potential, [home], 0
-    if (factors := large_factors(target, home.gaussian)) is not None:
-        for point, cause in leads(target, home.gaussian, factors, tick) if len(factors.held) else ():
+    draws = prior_draws(target, home.gaussian) if target.is_large else None
+    if draws is not None and (factors := large_factors(target, home.gaussian)) is not None:
+        for point, cause in leads(target, home.gaussian, factors, draws, tick) if len(factors.held) else ():
             run = target.refit(point, home.gaussian)
             if run is not None and not any(_repeats(mode, run) for mode in known):
                 known.append(Mode(run.state.gaussian, run.state.loss, run, cause=cause))
-        if is_convex(factors, home.gaussian):  # Then the other unknowns have one mode, given the scales.
+        if factors.is_convex(home.gaussian.loc):  # Then the other unknowns have one mode, given the scales.
             best, *others = sorted(known, key=lambda mode: mode.loss)
             return [best, *(mode for mode in others if _matters(mode, best))]
     starts = _starts(target, home.gaussian, seed)[:: 1 if funnel is None else 2]
-    if target.is_large:
-        starts = torch.vstack([starts, *global_dips(target, home.gaussian, tick)])
+    if draws is not None:  # A large model affords too few descents to meet a narrow mode by chance.
+        shared = target.grouping(home.gaussian.loc).shared[:LARGEST_BLOCK].tolist()
+        starts = torch.vstack([starts, *dips(target, home.gaussian, shared, draws, tick)])
     ends, values, resting = descend(potential.gradients, home.gaussian, starts, tick)
     level = float(potential.values(home.gaussian.loc[None]))
     promising = (values < level + DENSITY_MARGIN) & resting

@@ -52,6 +52,12 @@ class Symmetry:
             points[:, table] = points[:, table].norm(dim=-1, keepdim=True).expand(-1, *table.shape)
         return points
 
+    def joins(self, one: Gaussian, other: Gaussian) -> bool:
+        """Whether they are at the same mode, but for the symmetry."""
+        first, second = self.invariants(torch.stack([one.loc, other.loc]))
+        sd = self.invariants(torch.stack([one.precision.sd, other.precision.sd])).norm(dim=0)
+        return float(((first - second).abs() / sd).max()) < MOVES
+
     @property
     def problem(self) -> str:
         names = " and ".join(self.names)

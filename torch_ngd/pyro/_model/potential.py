@@ -21,6 +21,7 @@ from . import bounds, checks
 from . import survey as _survey
 from .batches import Batches
 from .density import Density
+from .derived import derived_values
 from .execution import Execution, PriorDraw, Program, unchecked
 from .missing import FillGaps, check_observations, is_complete
 from .params import Pins
@@ -113,6 +114,15 @@ class ModelPotential(Potential):
             return {name: sites[name]["value"] for name in names}
 
         return gathered((self.map(values, chunk) for chunk in points.split(self.chunk)), len(points))
+
+    def derived(self, points: Tensor) -> dict[str, Tensor]:
+        """Elements and totals of the deterministic sites and the predictors, at each row."""
+
+        def values(point: Tensor) -> dict[str, Tensor]:
+            return derived_values(self.run(point), self.survey.derived, self.survey.observed)
+
+        with torch.no_grad():
+            return gathered((self.map(values, chunk) for chunk in points.split(self.chunk)), len(points))
 
     def constrain(self, points: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The latent sites' values and log-Jacobians at each row, differentiably."""

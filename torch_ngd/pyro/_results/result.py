@@ -76,12 +76,16 @@ class PyroResult(Result):
         self._plates = potential.survey.plates
         self._published, self._target, self._fingerprint, gaussian = False, None, None, self._record.gaussian
         if complete and not potential.survey.noisy and potential.ranks.size == 1:
-            starts, odds = (
-                partial(potential.prior_draws, like=gaussian.loc),
-                self._layout.scale_odds(MAX_SCALES, gaussian.loc),
+            self._target = Target(
+                potential,
+                self._record.spent,
+                differentiable=self._differentiable,
+                draw_starts=partial(potential.prior_draws, like=gaussian.loc),
+                scale_odds=self._layout.scale_odds(MAX_SCALES, gaussian.loc),
+                constrain=self._layout.elementwise_values,
+                shapes=self._layout.shapes,
+                derived=potential.derived if potential.survey.derived or potential.survey.observed else None,
             )
-            target = Target(potential, self._record.spent, None, self._differentiable, starts, None, odds)
-            self._target = replace(target, constrain=self._layout.elementwise_values, shapes=self._layout.shapes)
         return self
 
     def _with(self, record: Record) -> PyroResult:

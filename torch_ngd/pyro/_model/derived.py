@@ -1,0 +1,43 @@
+"""What people read off a model beside its latents: its deterministic sites, and the predictors of its data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from .execution import Execution
+
+# A check takes so many of these quantities, and so many elements of each, evenly spaced. A total covers the rest.
+MOST_QUANTITIES, MOST_ELEMENTS = 32, 64
+
+
+def derived_values(run: Execution, deterministic: Iterable[str], observed: Iterable[str]) -> dict[str, Tensor]:
+    """Flat, by a name for the user."""
+    quantities = [(f"site {name!r}", value := run.sites[name]["value"], value) for name in deterministic]
+    quantities += [each for name in observed for each in _predictors(name, run.sites[name]["fn"])]
+    found = {"nothing": run.like[:1] * 0}  # A constant, which no check minds, so that there is always a column.
+    for name, elements, summands in quantities[:: 1 + len(quantities) // MOST_QUANTITIES]:
+        found[name] = elements.reshape(-1)[:: 1 + elements.numel() // MOST_ELEMENTS]
+        if summands.numel() > 1:
+            found[f"the total of {name}"] = summands.sum().reshape(1)
+    return found
+
+
+def _predictors(site: str, fn: object) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """Each parameter that the distribution was given: on its link's scale, and on the data's."""
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    try:
+        wanted = dict(getattr(fn, "arg_constraints", {}))
+    except NotImplementedError:
+        return
+    for name, constraint in wanted.items():
+        value = vars(fn).get(name)
+        if not isinstance(value, Tensor) or not value.is_floating_point():
+            continue
+        is_positive = constraint in (constraints.positive, constraints.nonnegative)
+        linked = value.log() if is_positive else torch.logit(value) if name == "probs" else value
+        yield f"the {name} of site {site!r}", linked, value.sigmoid() if name == "logits" else value
