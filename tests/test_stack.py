@@ -268,6 +268,8 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr(getattr(caching, "CacheImpl", None) or caching._CacheImpl, "_locator_classes", [])
     from torch_ngd._sparse_algebra import ldl
 
-    assert list(ldl.compiled(ldl.locate.py_func)(np.array([0, 2]), np.array([3, 5]), np.array([5]), np.array([0]))) == [
-        1
-    ]
+    assert ldl.compiled(_doubled)(3) == 6
+
+
+def _doubled(number):
+    return 2 * number

@@ -6,6 +6,7 @@ import importlib
 import os
 from typing import Any
 
+from ._base.threads import managed
 from ._core import storage
 from ._function.result import FitResult
 from ._report.result import Result
@@ -13,6 +14,7 @@ from ._report.result import Result
 _MODULES = {"pyro": (".pyro", "PyroResult"), "graph": (".sparse", "GraphResult"), "network": (".nn", "NetworkResult")}
 
 
+@managed()
 def load(path: storage.PathLike, map_location: Any = None) -> Any:
     """Read a result written by `result.save`, with `weights_only=True`. Neither model nor data is needed."""
     packed = storage.read(path, map_location)

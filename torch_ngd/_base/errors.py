@@ -1,5 +1,6 @@
 """The errors and warnings that a caller may want to catch."""
 
+import contextlib
 import importlib
 import os
 import sys
@@ -38,7 +39,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

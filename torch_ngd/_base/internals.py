@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -33,17 +31,6 @@ class DispatchMode(_python_dispatch.TorchDispatchMode):
 def writes(operator: Any) -> bool:
     """Whether a kernel writes to an argument."""
     return operator._schema.is_mutable
-
-
-@cache
-def openmp_launcher() -> Any:
-    """What runs a native function on each of torch's own threads, where torch's OpenMP library offers that."""
-    try:
-        launch = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (AttributeError, OSError):
-        return None
-    launch.argtypes, launch.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return launch
 
 
 def is_batched(item: Any) -> bool:

@@ -39,6 +39,7 @@ class Budget:
         self._deadline, self._show, self._stage = time.monotonic() + (max_seconds or math.inf), show, "checking"
         self._by_chains, self._otherwise = 0, 0.0
         self._stop: BaseException | None = None
+        self._ranks = potential.ranks
 
     def postpone(self, stop: BaseException) -> None:
         """Keep an interrupt until the method that caught it has handed in what it has."""
@@ -74,8 +75,8 @@ class Budget:
         self.tick(self._stage)
 
     def beat(self, *_: object) -> None:
-        """Long work that knows no stage, such as tracing, still meets the deadline."""
-        if time.monotonic() > self._deadline and self._stop is None:
+        """Long work that knows no stage, such as tracing, still meets the deadline. Ranks stop only together."""
+        if time.monotonic() > self._deadline and self._stop is None and self._ranks.size == 1:
             raise OutOfTime
 
     def spend_gradients(self, count: int) -> None:
@@ -85,5 +86,5 @@ class Budget:
         """Tell of a piece of work, and of the share of the chains' draws that are made."""
         self._stage, start = stage, STAGES.get(stage, 0.0)
         self._show(stage, start + (1 - start) * max(share, 1 - self.left / self.gradients))
-        if time.monotonic() > self._deadline:
+        if self.max_seconds is not None and any(self._ranks.gather(time.monotonic() > self._deadline)):
             raise OutOfTime

@@ -138,7 +138,7 @@ class Followed(Potential):
 
     def __init__(self, model: Potential, coordinates: Coordinates) -> None:
         super().__init__(model.function, model.dtype)
-        self.model, self.coordinates = model, coordinates
+        self.model, self.coordinates, self.ranks = model, coordinates, model.ranks
         self.work, self.operations, self.chunk = model.work, model.operations, model.chunk
 
     def name(self, index: int) -> str:
@@ -147,7 +147,8 @@ class Followed(Potential):
     def plain(self, points: Tensor, gradient: bool) -> tuple[Tensor, ...]:
         unknowns, log_dets = self.coordinates.forward(points)
         values, *slopes = self.model.fast_path.evaluate(unknowns, gradient)
-        return values - log_dets, *(self.coordinates.pull_back(points, each) for each in slopes)
+        size = self.ranks.size  # Each rank has its share of the Jacobian, as it has of the prior.
+        return values - log_dets / size, *(self.coordinates.pull_back(points, size * each) / size for each in slopes)
 
     def trace(self, point: Tensor) -> Program:
         program = self.model.fast_path.program(self.coordinates.forward(point[None])[0][0])
@@ -155,5 +156,5 @@ class Followed(Potential):
         points, log_det = self.coordinates.build(builder, Value(builder, source, (source.size,)))
         values = Rewriter(builder, {program.input: points}).values(program.outputs.values())
         outputs = dict(zip(program.outputs, values, strict=True))
-        outputs["value"] = outputs["value"] - log_det
+        outputs["value"] = outputs["value"] - log_det / self.ranks.size
         return replace(program, input=source, outputs={name: value.whole() for name, value in outputs.items()})

@@ -40,7 +40,7 @@ class Dynamics:
     def trajectory(self, start: Spot, momentum: Tensor, steps: Tensor, leaps: int) -> tuple[Spot, Tensor]:
         """Where that many leapfrog steps end, and the whitened momentum there."""
         kernel = self.potential.fast_path.kernel()
-        if kernel is not None and not kernel.calls_torch:
+        if kernel is not None and not kernel.calls_torch and self.potential.ranks.size == 1:
             if self._leapfrog is None:
                 from .._compiler.native.leapfrog import Leapfrog
 

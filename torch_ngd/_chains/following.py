@@ -38,14 +38,25 @@ def follow(
     tick: Callable[[], object],
 ) -> Coordinates:
     """`smooth` is the model's program as it is read for factors, if it has one."""
-    coordinates, priors = Coordinates(gaussian.loc), [] if smooth is None else find_priors(smooth)
-    if smooth is not None and priors:
-        coordinates = Coordinates(gaussian.loc, None, _effects(potential, gaussian, smooth, priors, seed), smooth.input)
+    coordinates = _with_priors(potential, gaussian, smooth, seed)
     parents = (place for each in coordinates.effects for place in each.prior.parents.tolist())
     places = np.array(sorted({*scales, *parents}), np.int64)
     if not 0 < 2 * len(places) <= len(gaussian.loc):
         return coordinates
     return _with_slopes(potential, gaussian, coordinates, places, seed, tick)
+
+
+def _with_priors(potential: Potential, gaussian: Gaussian, smooth: Program | None, seed: int) -> Coordinates:
+    """Ranks read the priors each from its own program, and use them only if they all arrive at the same map."""
+    plain, ranks = Coordinates(gaussian.loc), potential.ranks
+    priors = [] if smooth is None else find_priors(smooth, 1 / ranks.size)
+    if not ranks.agree([prior.places.tobytes() for prior in priors]) or smooth is None or not priors:
+        return plain
+    found = Coordinates(gaussian.loc, None, _effects(potential, gaussian, smooth, priors, seed), smooth.input)
+    if ranks.size == 1:
+        return found
+    first, *others = ranks.gather(found.forward(gaussian.generic_points() - gaussian.loc)[0].cpu())
+    return found if all(torch.allclose(first, other, 1e-10, 1e-12) for other in others) else plain
 
 
 def _effects(
@@ -108,7 +119,7 @@ def _with_slopes(
         followed, probes = Followed(potential, coordinates(means, log_sds)), []
         for row in regression:
             tick()
-            values, gradients = followed.plain(torch.cat([draws + row, draws - row]), True)
+            values, gradients = followed.gradients(torch.cat([draws + row, draws - row]))
             ahead, behind = gradients.chunk(2)
             change, middle = 0.5 * (ahead - behind), 0.5 * (ahead + behind)
             # The mean's error is Σ times the change in the gradient, and the log sd's is half that in its curvature.

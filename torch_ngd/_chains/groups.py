@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,11 +16,25 @@ from torch import Tensor
 
 from .._base.batching import gathered
 from .._compiler.program.building import Builder
-from .._compiler.program.form import Call, Constant, Cumsum, Input, Map, Node, Product, Program, Read, Sum
+from .._compiler.program.form import (
+    Call,
+    Constant,
+    Cumsum,
+    Input,
+    Map,
+    Node,
+    Product,
+    Program,
+    Read,
+    Sum,
+    UntraceableError,
+)
 from .._compiler.program.gradient import gradients
 from .._compiler.program.linearity import is_linear
 from .._compiler.program.rewriting import expanded
+from .._core.integration.distributed import Ranks
 from .._core.integration.fast_path import compiled_values
+from .._core.integration.potential import Potential
 from .dynamics import Dynamics, Spot
 
 # With fewer groups, trajectories do as well, and the sweeps' overhead would tell.
@@ -102,38 +115,52 @@ def _labels(node: Node, labels: dict[Node, np.ndarray]) -> np.ndarray:
     return _merged(np.arange(len(operands)) // width, operands, vectors).repeat(node.size // vectors)
 
 
-def independent_groups(program: Program, plates: Sequence[Tensor], fixed: Sequence[int]) -> list[tuple[Any, Tensor]]:
-    """The energies and table of each plate whose elements are independent, or else of each of its variables that is.
+class Groups:
+    """Some that are independent given the rest. Each is a row of unknowns in the table."""
+
+    def __init__(self, program: Program, table: Tensor, ranks: Ranks) -> None:
+        self._evaluate, self.table, self._ranks = compiled_values(program), table, ranks
+
+    def energies(self, points: Tensor) -> Tensor:
+        found = gathered(map(self._evaluate, points.split(self._evaluate.chunk)), len(points))
+        return self._ranks.sum(found["energies"])
+
+
+def independent_groups(
+    potential: Potential, near: Tensor, plates: Sequence[Tensor], fixed: Sequence[int]
+) -> list[Groups]:
+    """Each plate whose elements are independent, or else each of its variables that is.
 
     None holds any of the `fixed` unknowns.
     """
-    pending = [plate for plate in plates if len(plate) >= FEWEST_GROUPS]
-    if not pending or "violations" in program.outputs:
+    pending, program, found = [plate for plate in plates if len(plate) >= FEWEST_GROUPS], None, []
+    with suppress(UntraceableError):
+        program = expanded(potential.fast_path.program(near)) if pending else None
+    if not all(potential.ranks.gather(program is not None and "violations" not in program.outputs)):
         return []
-    found, program = [], expanded(program)
-    while pending:
-        table = pending.pop()
+    while pending and program is not None:
+        table, energies = pending.pop(), None
         with suppress(_CoupledError):
-            if not np.isin(table.cpu().numpy(), fixed).any():
-                found.append((compiled_values(group_energies(program, table.cpu().numpy())), table))
-                continue
-        pending += table.split(1, 1) if 1 < table.shape[1] <= 3 else []
+            energies = (
+                None if np.isin(table.cpu().numpy(), fixed).any() else group_energies(program, table.cpu().numpy())
+            )
+        if all(potential.ranks.gather(energies is not None)) and energies is not None:
+            found.append(Groups(energies, table, potential.ranks))
+        elif 1 < table.shape[1] <= 3:
+            pending += table.split(1, 1)
     return found
 
 
 class GroupMoves:
     """Differential evolution for each group: its step is the difference of two draws from warm-up, and so symmetric."""
 
-    def __init__(self, energies: Any, table: Tensor, centre: Tensor) -> None:
-        self._energies, self.table, self._centre = energies, table, centre[table]
+    def __init__(self, groups: Groups, centre: Tensor) -> None:
+        self._at, self.table, self._centre = groups.energies, groups.table, centre[groups.table]
         self._pool: Tensor | None = None
         self.is_sound = True
 
     def learn(self, points: Tensor) -> None:
         self._pool = points[:, self.table] + self._centre
-
-    def _at(self, points: Tensor) -> Tensor:
-        return gathered(map(self._energies, points.split(self._energies.chunk)), len(points))["energies"]
 
     def _steps(self, count: int, source: torch.Generator) -> Tensor:
         assert self._pool is not None

@@ -35,11 +35,12 @@ class Prior(NamedTuple):
         return {"loc": self.loc.whole(), "precision": self.precision.whole(), "loading": self.loading.whole()}
 
 
-def find_priors(program: Program) -> list[Prior]:
-    """Of a smooth program. Each depends only on unknowns that come in no later one."""
+def find_priors(program: Program, share: float = 1.0) -> list[Prior]:
+    """Of a smooth program, which has this share of them. Each depends only on unknowns that come in no later one."""
     builder, size = Builder(program.device), program.input.size
     terms = {node: found for node in program.nodes if (found := _deviations(builder, node))}
-    weights = dict(zip(terms, gradients(builder, builder.of(program.outputs["value"]), list(terms)), strict=True))
+    value = builder.of(program.outputs["value"]) / share
+    weights = dict(zip(terms, gradients(builder, value, list(terms)), strict=True))
     priors, (is_fixed, is_moved, is_shared) = list[Prior](), np.zeros((3, size), bool)
     for node, (elements, places, loc, factor) in ((node, each) for node, found in terms.items() for each in found):
         assert isinstance(node, Map)

@@ -260,7 +260,8 @@ def run_chains(
         try:
             while sampler.transitions < goal * count and (sampler.gradients < gradients or len(kept) < 4):
                 budget.tick("chains", sampler.transitions / (goal * count))
-                sampler.move()
+                with space.potential.ranks.together():
+                    sampler.move()
                 if sampler.transitions // count % thinning == 0:
                     kept.append(sampler.spot.point)
                 if len(kept) > most:

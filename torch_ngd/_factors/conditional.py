@@ -134,7 +134,12 @@ class ConditionalFitter:
 
     def curvature(self, fit: Fit, steps: Array) -> Array | None:
         """Of the negative evidence, from differences of its slope over these steps."""
-        slopes = [other.slope for step in np.diag(steps) if (other := self.near(fit.scales + step, fit))]
+
+        def slope_at(scales: Array) -> Array | None:
+            return None if (other := self.near(scales, fit)) is None else other.slope
+
+        found = self.factors.each(slope_at, fit.scales + np.diag(steps), factorises=True)
+        slopes = [slope for slope in found if slope is not None]
         if len(slopes) < len(steps):
             return None
         columns = (fit.slope - np.stack(slopes)) / steps[:, None]
@@ -188,7 +193,7 @@ class ConditionalFitter:
             return self._expect(fit.scales, fit.loc, precision)[0]
 
         before, found = self._choices, expect()
-        if self.groups is None and self._candidates.members:
+        if self.groups is None and len(self._candidates.effects):
             self.groups = self._candidates
             self.groups, found = (self.groups, free) if differ(found, free := expect()) else (None, found)
         for owner, name, count in ((self.groups, "level", len(NODES)), (self, "tier", TIERS)):

@@ -55,15 +55,15 @@ class Design:
 
     def means(self, atoms: Array) -> Array:
         means = np.empty(self.count)
-        _times(*self._arrays, atoms, 0, means)
+        _times(*self._arrays, atoms, 0, self.count, means)
         return means
 
     def pull_back(self, slopes: Array, into: Array) -> None:
-        _spread(*self._arrays, np.ascontiguousarray(slopes), 0, into)
+        _spread(*self._arrays, np.ascontiguousarray(slopes), 0, self.count, into)
 
     def squares(self, atoms: Array, weights: Array, factor: float, into: Array) -> float:
         """Σ wᵢηᵢ² at these atoms. Its gradient times `factor` is added, in the same pass over the rows."""
-        return float(_squares(*self._arrays, atoms, weights, factor, into))
+        return float(_squares(*self._arrays, atoms, weights, factor, into, np.empty(1024)))
 
 
 def _compressed(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
@@ -186,7 +186,9 @@ def _row_pairs(one: sp.csr_array, other: sp.csr_array, same: bool) -> tuple[sp.c
     _check(counts.sum())
     starts = np.r_[0, counts.cumsum()]
     arrays = ((m.indptr.astype(np.int64), m.indices.astype(np.int32), m.data) for m in (one, other))
-    first, second, values = _pair_up(*next(arrays), *next(arrays), same, starts[-1])
+    (first, second), values = np.empty((2, starts[-1]), np.int32), np.empty(starts[-1])
+    _pair_up(*next(arrays), *next(arrays), same, first, second, values)
+    first, second = np.maximum(first, second), np.minimum(first, second)
     numbers, first, second = number_pairs(first, second, one.shape[1])
     return sp.csr_array((values, numbers, starts.astype(np.int32)), (len(counts), len(first))), first, second
 
@@ -194,37 +196,41 @@ def _row_pairs(one: sp.csr_array, other: sp.csr_array, same: bool) -> tuple[sp.c
 @ldl.compiled
 def _pair_up(
     starts: Array, atoms: Array, values: Array, other_starts: Array, other_atoms: Array, other_values: Array,
-    same: bool, count: int,
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    first, second, products, place = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count), 0
+    same: bool, first: Array, second: Array, products: Array,
+) -> None:  # fmt: skip
+    place = 0
     for row in range(len(starts) - 1):
         for one in range(starts[row], starts[row + 1]):
             for other in range(other_starts[row], one + 1 if same else other_starts[row + 1]):
-                first[place], second[place] = max(atoms[one], other_atoms[other]), min(atoms[one], other_atoms[other])
+                first[place], second[place] = atoms[one], other_atoms[other]
                 products[place] = values[one] * other_values[other] * (2.0 if same and one != other else 1.0)
                 place += 1
-    return first, second, products
+
+
+def number_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array, Array]:
+    """Number the distinct pairs, in linear time. Also return them."""
+    starts = np.r_[0, np.bincount(first, minlength=size).cumsum()]
+    order, numbers, examples = (np.empty(len(first), np.int32) for _ in range(3))
+    count = _number_pairs(first, second, starts, order, np.full(size, -1, np.int32), numbers, examples)
+    return numbers, first[examples[:count]].astype(np.int64), second[examples[:count]].astype(np.int64)
 
 
 @ldl.compiled
-def number_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array, Array]:
-    """Number the distinct pairs, in linear time. Also return them."""
-    starts = np.zeros(size + 1, np.int64)
-    for atom in first:
-        starts[atom + 1] += 1
-    starts, order = starts.cumsum(), np.empty(len(first), np.int32)
+def _number_pairs(
+    first: Array, second: Array, starts: Array, order: Array, latest: Array, numbers: Array, examples: Array
+) -> int:
+    """In the order of the first atoms. `latest` is the number of the last new pair that had each second atom."""
     for pair in range(len(first)):
         order[starts[first[pair]]] = pair
         starts[first[pair]] += 1
-    numbers, owner, known = np.empty(len(first), np.int32), np.full(size, -1), np.zeros(size, np.int32)
-    examples, count = np.empty(len(first), np.int32), 0
+    count = 0
     for place in range(len(order)):
-        pair = int(order[place])
-        if owner[second[pair]] != first[pair]:
-            owner[second[pair]], known[second[pair]], examples[count] = first[pair], count, pair
+        own = order[place]
+        if latest[second[own]] < 0 or first[examples[latest[second[own]]]] != first[own]:
+            latest[second[own]], examples[count] = count, own
             count += 1
-        numbers[pair] = known[second[pair]]
-    return numbers, first[examples[:count]].astype(np.int64), second[examples[:count]].astype(np.int64)
+        numbers[own] = latest[second[own]]
+    return count
 
 
 @ldl.compiled
@@ -238,61 +244,60 @@ def _fill_transposed(starts: Array, atoms: Array, values: Array, places: Array, 
 
 @ldl.compiled
 def _times(
-    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, first: int, into: Array
-) -> None:
-    """The predictors of as many rows as fit `into`, from the `first` on."""
-    starts = starts[first:]
-    for row in range(len(into)):
+    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, first: int, count: int,
+    into: Array,
+) -> None:  # fmt: skip
+    """The predictors of so many rows, from the `first` on."""
+    for row in range(count):
         total = 0.0
-        for place in range(starts[row], starts[row + 1]):
+        for place in range(starts[first + row], starts[first + row + 1]):
             total += values[place] * at[atoms[place]]
         into[row] = total
     for column in range(len(columns)):
-        weight, own = at[columns[column]], dense[column, first:]
-        for row in range(len(into)):
-            into[row] += weight * own[row]
+        weight = at[columns[column]]
+        for offset in range(np.uint64(count)):
+            into[offset] += weight * dense[column, np.uint64(first) + offset]
 
 
 @ldl.compiled
 def _spread(
-    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, slopes: Array, first: int, into: Array
-) -> None:
+    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, slopes: Array, first: int, count: int,
+    into: Array,
+) -> None:  # fmt: skip
     """The adjoint of `_times`."""
-    starts = starts[first:]
-    for row in range(len(slopes)):
-        for place in range(starts[row], starts[row + 1]):
+    for row in range(count):
+        for place in range(starts[first + row], starts[first + row + 1]):
             into[atoms[place]] += values[place] * slopes[row]
     for column in range(len(columns)):
-        total, own = 0.0, dense[column, first:]
-        for row in range(len(slopes)):
-            total += slopes[row] * own[row]
+        total = 0.0
+        for offset in range(np.uint64(count)):
+            total += slopes[offset] * dense[column, np.uint64(first) + offset]
         into[columns[column]] += total
 
 
 @ldl.compiled
 def _squares(
     starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, weights: Array, factor: float,
-    into: Array,
+    into: Array, means: Array,
 ) -> float:  # fmt: skip
-    total, work = 0.0, np.empty(1024)
-    for first in range(0, len(weights), len(work)):
-        own = weights[first : first + len(work)]
-        means = work[: len(own)]
-        _times(starts, atoms, values, columns, dense, at, first, means)
-        for row in range(len(own)):
-            total += own[row] * means[row] ** 2
-            means[row] *= 2 * factor * own[row]
-        _spread(starts, atoms, values, columns, dense, means, first, into)
+    """In pieces as long as `means`, which stay in the cache."""
+    total = 0.0
+    for first in range(0, len(weights), len(means)):
+        count = len(means) if first + len(means) < len(weights) else len(weights) - first
+        _times(starts, atoms, values, columns, dense, at, first, count, means)
+        for offset in range(np.uint64(count)):
+            weighted = weights[np.uint64(first) + offset] * means[offset]
+            total += weighted * means[offset]
+            means[offset] = 2 * factor * weighted
+        _spread(starts, atoms, values, columns, dense, means, first, count, into)
     return total
 
 
 @ldl.compiled
 def _add_column_products(left: Array, first: int, right: Array, into: Array) -> None:
-    into = into[first:]
     for column in range(len(right)):
-        one, other = left[column, first:], right[column]
-        for row in range(len(other)):
-            into[row] += one[row] * other[row]
+        for offset in range(np.uint64(right.shape[1])):
+            into[np.uint64(first) + offset] += left[column, np.uint64(first) + offset] * right[column, offset]
 
 
 @ldl.compiled

@@ -164,7 +164,7 @@ class Rows(Family):
             np.add.at(tally.by_coefficient, labels, slopes if len(labels) > 1 else slopes.sum())
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32)
 def _kernel(steps: tuple[Any, ...], dim: int, numbers: tuple[float | None, ...], labels: int, tier: int) -> Kernel:
     """Takes a row as a point: its means, covariances, data and coefficients. The curvature is by Stein's identity."""
     builder, pairs = Builder(CPU), list(combinations_with_replacement(range(dim), 2))

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base import threads
 from .._base.pulse import beat
 from .._compiler.native.kernel import Kernel
 from .._compiler.program.form import Program
+from .._core.integration.distributed import ALONE, Ranks
 from .._sparse_algebra import ldl
-from .._sparse_algebra.pattern import MAX_FILL, Pattern
+from .._sparse_algebra.pattern import MAX_FILL, Pattern, TooDenseError
 from .._sparse_algebra.sums import RunningSums
 from .design import Atoms
 from .families import AT_MEAN, BlackBox, Family, Rows, Squares, Tally
 from .linear import Array
 from .scales import NotFactorableError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Factors:
     """Where it is set, `loc`, the gradient and the pattern are those of the walks' levels, and not of their steps."""
     parameters: Callable[[], Array] = staticmethod(partial(np.empty, 0))
     """Gives the model's own parameters. The coefficients depend on them as they do on the scales."""
+    ranks: Ranks = ALONE
+    """The families are this rank's own. `expect` and `as_quadratic` sum over all the ranks, but for `by_parameters`."""
     _convexity: tuple[Tensor, bool] | None = None
 
     def __init__(
@@ -78,27 +85,44 @@ class Factors:
         wide = [design is not None and design.is_wide for design in designs]
         directions = [self._directions(design) for design, flag in zip(designs, wide, strict=True) if flag]
         self._is_wide = np.repeat(wide, [len(coupling.first) for coupling in couplings])
-        rows, columns = (atoms.unknowns[side[~self._is_wide]] for side in (self.first, self.second))
-        self.pattern = Pattern(
-            len(self.rest), rows, columns, max_fill, None, np.vstack(directions) if directions else None
+        self.is_gaussian = not self.others
+        """Given the scales."""
+        self._first_other = self.others[0].slices[0].start if self.others else len(self.first)
+        self._has_sites = not self._is_wide[self._first_other :].any()
+        self._lay_on(
+            Pattern(len(self.rest), *self._pairs, max_fill, None, np.vstack(directions) if directions else None)
         )
-        self._entries = np.empty(len(self.first), np.int64)
-        self._entries[~self._is_wide] = self.pattern.find(rows, columns)
-        self._entries[self._is_wide] = np.arange(len(self.pattern.rows), len(self.pattern))
+
+    @property
+    def _pairs(self) -> tuple[Array, Array]:
+        """The two unknowns of each pair that is an entry of the pattern."""
+        return self.atoms.unknowns[self.first[~self._is_wide]], self.atoms.unknowns[self.second[~self._is_wide]]
+
+    def _lay_on(self, pattern: Pattern) -> None:
+        self.pattern, self._entries = pattern, np.empty(len(self.first), np.int64)
+        self._entries[~self._is_wide] = pattern.find(*self._pairs)
+        self._entries[self._is_wide] = np.arange(len(pattern.rows), len(pattern))
         # An entry off the diagonal stands twice in its matrix.
-        self._doubled = np.r_[
-            1.0 + (self.pattern.rows == self.pattern.columns), np.full(len(self.pattern.directions), 2.0)
-        ]
+        self._doubled = np.r_[1.0 + (pattern.rows == pattern.columns), np.full(len(pattern.directions), 2.0)]
+
+    def join(self, ranks: Ranks) -> str | None:
+        """From now on, sum the expectations over these ranks, on the union of their patterns. Or say why not."""
+        own, walks = self.pattern, self.walks and [table.tobytes() for table in self.walks.tables]
+        if not ranks.agree((self.held.tolist(), walks, own.directions.tobytes())):
+            return "its shards differ in their scales, their walks or their terms of low rank"
+        rows, columns = np.hstack(ranks.gather(np.array([own.rows, own.columns], np.int32)))
+        try:
+            self._lay_on(Pattern(own.size, rows, columns, directions=own.directions))
+        except TooDenseError as error:
+            return str(error).rstrip(".")
+        self.ranks, self.work = ranks, max(ranks.gather(self.work))
+        self.is_gaussian, self._has_sites = all(ranks.gather(self.is_gaussian)), all(ranks.gather(self._has_sites))
+        return None
 
     def _directions(self, design: Any) -> Array:
         directions = np.zeros((design.count, len(self.rest)))
         np.add.at(directions.T, self.atoms.unknowns[design.columns], design.dense)
         return directions
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Given the scales."""
-        return not self.others
 
     @cached_property
     def work(self) -> float:
@@ -107,9 +131,15 @@ class Factors:
         boxes = sum(f.kernel.lowering.cycles * (2 * len(f.atoms) + 32) for f in self.others if isinstance(f, BlackBox))
         return 200 * len(self.families) + 0.01 * (len(self.first) + rows) + boxes / 24_000
 
+    def each(self, function: Callable[[Item], Outcome], items: Iterable[Item], factorises: bool) -> list[Outcome]:
+        """Map a function that takes expectations, on several threads. Ranks must exchange theirs in one order."""
+        runs_no_user_code = all(isinstance(family, Squares | Rows) for family in self.families)
+        microseconds = self.work - 200 * len(self.families) + factorises * self.pattern.microseconds
+        return threads.each(function, items, microseconds if runs_no_user_code and self.ranks.size == 1 else 0)
+
     def microseconds(self, tier: int) -> float:
         """Roughly, of the quadrature in one expectation at this tier."""
-        return sum(family.microseconds(tier) for family in self.others if isinstance(family, Rows))
+        return max(self.ranks.gather(sum(each.microseconds(tier) for each in self.others if isinstance(each, Rows))))
 
     @classmethod
     def over_unknowns(cls, size: int, families: Sequence[Family], max_fill: int) -> Factors:
@@ -149,6 +179,13 @@ class Factors:
 
     def expect(self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Any = None) -> Expectation:
         """`covariances` are on the pattern. `add` may take the place of the families that are no squares."""
+        own = self._own_expectation(scales, loc, covariances, tier, add)
+        parts = self.ranks.array_sums(np.array([own.value]), own.gradient, own.curvature, own.slope)
+        return Expectation(float(parts[0][0]), parts[1], parts[2], parts[3], own.by_parameters, own.sites)
+
+    def _own_expectation(
+        self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Any = None
+    ) -> Expectation:
         with np.errstate(all="ignore"):
             beat("integrating factors")
             tally = self.tally(scales, loc, covariances)
@@ -161,7 +198,7 @@ class Factors:
             by_atom += tally.by_atom * np.append(loc, 1.0)[self.atoms.unknowns]
             cotangent = tally.by_coefficient + np.bincount(self.atoms.labels, by_atom, self._count)
             slope, by_parameters = np.split(self._through_scales(scales, cotangent)[1], [len(scales)])
-            sites = self._sites(tally, before) if len(scales) else None
+            sites = self._sites(tally, before) if len(scales) and self._has_sites else None
             return Expectation(tally.value, gradient, curvature, slope, by_parameters, sites)
 
     def derivatives(self, tally: Tally, covariances: Array | None = None) -> tuple[Array, Array, Array]:
@@ -173,29 +210,28 @@ class Factors:
         _gather_pairs(self.first, self.second, self._entries, each, covariances, tally.by_pair, curvature, by_atom)
         return gradient, curvature * self._doubled, by_atom
 
-    def _sites(self, tally: Tally, before: Array) -> tuple[Array, Array] | None:
-        start = self.others[0].slices[0].start if self.others else len(self.first)
-        if self._is_wide[start:].any():
-            return None
-        by_pair = tally.by_pair[start:]
-        return tally.by_atom - before - _times_pairs(
-            self.first[start:], self.second[start:], by_pair, tally.atoms
-        ), by_pair
+    def _sites(self, tally: Tally, before: Array) -> tuple[Array, Array]:
+        start = self._first_other
+        by_pair, at_zero = tally.by_pair[start:], tally.by_atom - before
+        _add_times_pairs(self.first[start:], self.second[start:], by_pair, -tally.atoms, at_zero)
+        return at_zero, by_pair
 
     def as_quadratic(self, scales: Array, loc: Array, sites: tuple[Array, Array]) -> tuple[Array, Array]:
         """The gradient and the curvature, with the factors that are no squares as they were seen elsewhere."""
         with np.errstate(all="ignore"):
             tally, start = self.tally(scales, loc, None), len(self.first) - len(sites[1])
             tally.by_pair[start:] = sites[1]
-            tally.by_atom += sites[0] + _times_pairs(self.first[start:], self.second[start:], sites[1], tally.atoms)
-            return self.derivatives(tally)[:2]
+            tally.by_atom += sites[0]
+            _add_times_pairs(self.first[start:], self.second[start:], sites[1], tally.atoms, tally.by_atom)
+            gradient, curvature = self.ranks.array_sums(*self.derivatives(tally)[:2])
+            return gradient, curvature
 
     def is_convex(self, mean: Tensor) -> bool:
         """Whether each factor is, far around this mean. Then the other unknowns have one mode, given the scales."""
         if self._convexity is None or self._convexity[0] is not mean:
             loc = self.levels(mean).numpy()
             tally = self.tally(loc[self.held], loc[self.rest], None)
-            self._convexity = mean, all(family.is_convex(tally) for family in self.families)
+            self._convexity = mean, all(self.ranks.gather(all(each.is_convex(tally) for each in self.families)))
         return self._convexity[1]
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
@@ -203,7 +239,7 @@ class Factors:
         values, gradients = points.new_empty(len(points)), torch.empty_like(points)
         dim = len(self.held) + len(self.rest)  # The points go on with the parameters, as they are now.
         for number, point in enumerate(self.levels(points[:, :dim]).numpy()):
-            found = self.expect(point[self.held], point[self.rest], None, AT_MEAN)
+            found = self._own_expectation(point[self.held], point[self.rest], None, AT_MEAN)
             values[number], row = found.value, gradients[number].numpy()
             row[self.rest], row[self.held] = found.gradient, found.slope
             row[dim:] = found.by_parameters
@@ -231,10 +267,8 @@ def _gather_pairs(
 
 
 @ldl.compiled
-def _times_pairs(first: Array, second: Array, slopes: Array, atoms: Array) -> Array:
+def _add_times_pairs(first: Array, second: Array, slopes: Array, atoms: Array, into: Array) -> None:
     """The Hessian in the atoms, times them."""
-    product = np.zeros(len(atoms))
     for pair in range(len(first)):
-        product[first[pair]] += slopes[pair] * atoms[second[pair]]
-        product[second[pair]] += slopes[pair] * atoms[first[pair]]
-    return product
+        into[first[pair]] += slopes[pair] * atoms[second[pair]]
+        into[second[pair]] += slopes[pair] * atoms[first[pair]]

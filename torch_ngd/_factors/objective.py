@@ -29,11 +29,13 @@ from .conditional import MATTERS, NEAR_MODE, ConditionalFitter, Fit, SliverFitte
 from .families import AT_MEAN
 from .linear import Array
 from .marginals import TIERS
-from .model import Factors
+from .model import Expectation, Factors
 from .path import TooDearError
 from .scales import MAX_SCALES
 
 LEVELS = 4
+# Each of these holds a curvature until it is added.
+NODES_AT_ONCE = 8
 # A scale with a larger sd than this is wide. The search for slivers takes about 40 times the microseconds given.
 WIDE, SLIVER_MICROSECONDS = 0.3, 40_000
 
@@ -168,7 +170,7 @@ class FactorObjective(PotentialObjective):
         return self.factors.is_gaussian and float(fit.slope @ covariance @ fit.slope) < NEAR_MODE**2
 
     def audit(self, iterate: Iterate, level: int) -> str | None:
-        return self.potential.invalid(iterate.gaussian.loc) if level >= self.first_final else None
+        return self.invalid(iterate.gaussian.loc) if level >= self.first_final else None
 
     def better_start(self, gaussian: Gaussian) -> Gaussian | None:
         """The mode of the scales' evidence, and the Gaussian that is best there."""
@@ -279,9 +281,15 @@ class FactorObjective(PotentialObjective):
             self._tiers[level] = self._tier(gaussian, covariances)
         value, gradient, curvature, stein = 0.0, np.zeros(len(loc)), np.zeros(len(pattern)), np.zeros(moves.shape)
         by_parameters = np.zeros(len(factors.parameters()))
-        for node, weight in zip(rule.points.numpy(), rule.weights.tolist(), strict=True):
-            point, slopes = loc + node @ moves, np.empty(len(loc))
-            found = factors.expect(point[held], point[rest], covariances, self._tiers[level])
+
+        def expect(point: Array) -> Expectation:
+            return factors.expect(point[held], point[rest], covariances, self._tiers[level])
+
+        nodes = rule.points.numpy()
+        rounds = np.array_split(nodes, range(NODES_AT_ONCE, len(nodes), NODES_AT_ONCE))
+        expectations = (found for own in rounds for found in factors.each(expect, loc + own @ moves, factorises=False))
+        for node, weight, found in zip(nodes, rule.weights.tolist(), expectations, strict=True):
+            slopes = np.empty(len(loc))
             slopes[rest], slopes[held] = found.gradient, found.slope
             value, gradient = value + weight * found.value, gradient + weight * slopes
             curvature += weight * found.curvature

@@ -14,7 +14,7 @@ from .._base.compiled import is_importable
 from .._base.seeding import generator
 from .._compiler.program.form import Program, UntraceableError
 from .._compiler.program.rewriting import expanded
-from .._core.integration.fast_path import FEWEST_POINTS
+from .._core.integration.fast_path import FACTORS, FEWEST_POINTS
 from .._core.integration.potential import Potential
 from .scales import find_scales
 
@@ -36,9 +36,19 @@ def factors_of(
 
     `over` gives the scales, in place of those that it would find.
     """
-    return potential.fast_path.factors(
-        _probes(loc), partial(_read, potential, needs_scales, over), over and sorted(over)
+    path, ranks = potential.fast_path, potential.ranks
+    factors = path.factors(_probes(loc), partial(_read, potential, needs_scales, over), over and sorted(over))
+    if ranks.size == 1:
+        return factors
+    obstacle = next(
+        filter(None, ranks.gather(None if factors else path.obstacle(FACTORS) or "it has no gradient")), None
     )
+    if obstacle is None and factors.ranks is not ranks:
+        obstacle = factors.join(ranks)
+    if obstacle is not None:
+        path.refuse(FACTORS, obstacle)
+        path.release_factors()
+    return None if obstacle else factors
 
 
 def _probes(loc: Tensor) -> Iterator[Tensor]:

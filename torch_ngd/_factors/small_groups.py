@@ -33,6 +33,8 @@ class _Members:
     effects: Array
     loadings: sp.csr_array
     """Times the atoms' coefficients, it gives each row's slope in its effect."""
+    by_effect: sp.csr_array
+    """Sums the rows of each effect."""
 
 
 class SmallGroups:
@@ -44,8 +46,8 @@ class SmallGroups:
         for family in factors.others:
             for design in getattr(family, "designs", ()):
                 counts += np.bincount(unknowns[design.sparse.indices], minlength=size)
-        barred = barred | excluded | self._barred(simple)
-        candidates = np.flatnonzero((counts > 0) & (counts <= MAX_ROWS) & ~barred)
+        counts, bars = factors.ranks.array_sums(counts, 1.0 * (barred | excluded | self._barred(simple)))
+        candidates = np.flatnonzero((counts > 0) & (counts <= MAX_ROWS) & (bars == 0))
         graph = factors.pattern.graph()
         order = candidates[np.argsort(counts[candidates], kind="stable")]
         self.flags = ldl.independent_set(graph.indptr.astype(np.int64), graph.indices.astype(np.int64), order)
@@ -68,7 +70,8 @@ class SmallGroups:
         matrix.eliminate_zeros()
         rows = np.flatnonzero(np.diff(matrix.indptr))
         effects = (self.flags.cumsum() - 1)[unknowns[matrix.indices[matrix.indptr[rows]]]]
-        return _Members(family, rows, effects, matrix[rows])
+        by_effect = sp.csr_array((np.ones(len(rows)), (effects, np.arange(len(rows)))), (len(self.effects), len(rows)))
+        return _Members(family, rows, effects, matrix[rows], by_effect)
 
     def _profile(
         self, tally: Tally, sds: Array, scores: Array, tier: int
@@ -79,7 +82,7 @@ class SmallGroups:
         """
         gradient, curvature, _ = self.factors.derivatives(tally)
         slopes, bends = gradient[self.effects] * sds, self.factors.pattern.diagonal_of(curvature)[self.effects] * sds**2
-        excess = slopes[:, None] * scores + 0.5 * (bends[:, None] - 1) * scores**2
+        excess = slopes[:, None] * scores + 0.5 * bends[:, None] * scores**2
         each, parts, count = tally.coefficients[self.factors.atoms.labels], [], len(scores)
         for members in self.members:
             (means,), (variances,) = members.family.marginals(tally)
@@ -90,9 +93,9 @@ class SmallGroups:
                 tally, [points.ravel(), left.repeat(count)], tier, members.rows.repeat(count)
             )
             found = found.reshape(len(found), -1, count)
-            _add_by_group(members.effects, found[0], excess)
+            excess += members.by_effect @ found[0]
             parts.append((found, reach, np.stack([means, variances])))
-        return excess, parts
+        return self.factors.ranks.array_sums(excess)[0] - 0.5 * scores**2, parts
 
     def excess(self, scales: Array, loc: Array, precision: SparsePrecision, scores: Array) -> Array:
         """Each effect's potential at these many of its conditional sds from its mean, less the Gaussian's own."""
@@ -116,7 +119,7 @@ class SmallGroups:
             weights = prior * np.exp(least - excess)
             totals = weights.sum(1)
             # What the free distributions gain over the Gaussian ones.
-            tally.value -= float((np.log(totals) - least[:, 0] + excess @ prior).sum())
+            tally.value -= float((np.log(totals) - least[:, 0] + excess @ prior).sum()) / self.factors.ranks.size
             weights /= totals[:, None]
             shifts = weights @ nodes
             moves[self.effects] = shifts * sds
@@ -151,10 +154,3 @@ class SmallGroups:
         gradient = np.where(self.flags, 0, found.gradient + pattern.times(found.curvature, moves[None])[0])
         squares = float(((own[self.effects] / sds) ** 2).sum())
         return found.value + 0.5 * squares, gradient + pattern.times(precision.values, own[None])[0]
-
-
-@ldl.compiled
-def _add_by_group(groups: Array, values: Array, into: Array) -> None:
-    for row in range(len(groups)):
-        for column in range(values.shape[1]):
-            into[groups[row], column] += values[row, column]

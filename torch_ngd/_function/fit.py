@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base.seeding import derive, resolve_seed, seeded
 from .._base.switches import unvalidated
+from .._base.threads import managed
 from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.start import INIT_SCALE, as_working
 from .._core.control import loop
@@ -26,6 +27,7 @@ from .._verdict.target import Target
 from .result import FitResult
 
 
+@managed()
 def fit(
     potential: Callable[[Tensor], Any],
     init: Tensor,
@@ -60,25 +62,27 @@ def fit(
     init = _checked_init(init)
     ranks = Ranks(process_group, init.device)
     seed = ranks.gather(resolve_seed(seed))[0]
-    whole = not settings.stochastic and ranks.size == 1
     start = automatic_start(as_working(ranks.first(init)), init_scale)
     batched = Potential(partial(_total, potential, prior, ranks.size), init.dtype)
+    batched.ranks = ranks
     with ranks.together():
         _survey(batched, init, settings)
-    router = Router(batched, settings, seed, ranks, Wishes([(len(init),)]), start.loc)
+    batched.agree_on_size()
+    router = Router(batched, settings, seed, Wishes([(len(init),)]), start.loc)
 
     def advance(state: State) -> State:
         batched.seed = derive(seed, state.steps if settings.stochastic else 0)
         return router.step(state)
 
     limit = loop.slow_steps() if settings.stochastic else loop.MAX_STEPS
-    steps = partial(loop.run, advance, State(start), watch, batched.name, limit, ranks.gather)
-    run = (steps() if settings.stochastic else loop.run_steadily(batched, steps, ranks)).announced()
+    steps = partial(loop.run, advance, State(start), watch, batched.name, limit, ranks)
+    run = (steps() if settings.stochastic else loop.run_steadily(batched, steps)).announced()
     record = Record.of(run, seed, init.dtype, batched.fast_path.evaluation)
     record = replace(record, dense_types=len(init) <= MAX_DENSE, shortfall=router.shortfall)
-    return FitResult(
-        record, Target(batched, record.spent, differentiable=settings.curvature != "value") if whole else None
+    target = (
+        None if settings.stochastic else Target(batched, record.spent, differentiable=settings.curvature != "value")
     )
+    return FitResult(record, target)._judge_shards(run)
 
 
 def _total(

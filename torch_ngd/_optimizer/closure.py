@@ -14,6 +14,7 @@ from .._base.batching import is_out_of_memory
 from .._base.internals import own_buffers
 from .._base.seeding import seeded
 from .._base.switches import unvalidated
+from .._core.integration.distributed import Ranks
 from .._core.integration.potential import Footprint, Potential
 from .substitution import Closure, Substitute, revive
 
@@ -88,10 +89,10 @@ class ClosurePotential(Potential):
 
     source = "closure"
 
-    def __init__(self, params: Sequence[Tensor], names: Sequence[str], prior: Closure | None, share: float) -> None:
+    def __init__(self, params: Sequence[Tensor], names: Sequence[str], prior: Closure | None, ranks: Ranks) -> None:
         dtype = max((param.dtype for param in params), key=lambda dtype: dtype.itemsize)
         super().__init__(self._evaluate, dtype)
-        self.params, self.names, self.prior, self.share = params, names, prior, share
+        self.params, self.names, self.prior, self.ranks = params, names, prior, ranks
         self.closure: Closure = lambda: 0.0
         self.buffers = Buffers()
         self.others: Sequence[Tensor] = ()
@@ -112,7 +113,7 @@ class ClosurePotential(Potential):
         with seeded(self.seed):
             loss = modes[0].loss(self.closure)
             if self.prior is not None:
-                loss = loss + self.share * modes[1].loss(self.prior)
+                loss = loss + modes[1].loss(self.prior) / self.ranks.size
         return loss
 
     def probe(self, closure: Closure, seed: int) -> tuple[Tensor, Footprint]:
@@ -193,7 +194,9 @@ class ClosurePotential(Potential):
     def _agrees(self, point: Tensor, value: Tensor, gradient: Tensor | None) -> bool:
         eps = torch.finfo(self.dtype).eps
         try:
-            found, slope = (self.values(point[None]), None) if gradient is None else self.differentiate(point[None])
+            found, slope = (
+                (self.plain(point[None], False)[0], None) if gradient is None else self.differentiate(point[None])
+            )
         except RuntimeError as error:
             if is_out_of_memory(error):
                 raise

@@ -15,6 +15,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._base.arguments import check_count, check_positive
 from .._base.seeding import derive, generator
+from .._base.threads import managed
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import INIT_SCALE, as_working, dense_start
@@ -22,7 +23,7 @@ from .._core.control.record import StepRecord
 from .._core.control.state import State
 from .._core.control.step import step
 from .._core.control.tracking import Tracked
-from .._core.integration.distributed import Ranks, dense_objective
+from .._core.integration.distributed import Ranks
 from .._core.integration.objective import DenseObjective
 from .._core.integration.potential import check_autograd
 from .._core.options import Options
@@ -106,6 +107,7 @@ class NGD(SavedOptimizer):
         return self._current().state.record
 
     @torch.no_grad()
+    @managed()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Take one step, and return the loss at the mean before it.
 
@@ -116,8 +118,8 @@ class NGD(SavedOptimizer):
             raise TypeError("NGD.step needs a closure that returns the loss: optimizer.step(lambda: loss()).")
         check_autograd()
         tracked = self._current()
-        objective, ranks = self._objective or self._build(), self._ranks()
-        potential = objective.potential
+        objective = self._objective or self._build()
+        potential, ranks = objective.potential, objective.potential.ranks
         assert isinstance(potential, ClosurePotential)
         before = flatten(potential.params)
         # Autocast would keep serving its casts of the parameters as they first were.
@@ -132,11 +134,13 @@ class NGD(SavedOptimizer):
                 assign(potential.params, gaussian.loc)
             with ranks.together():
                 loss, shapes = self._probe(potential, closure, tracked.state)
+            potential.agree_on_size()
             weight = min(ranks.gather(batch_weight(shapes, self._usual_shapes)))
             rates = weight * self._rates(tracked.state.gaussian.loc)
             steady = ranks.size == 1 and not (potential.others or potential.buffers.modules or potential.in_place)
             advance = partial(step, objective, options=self._options, lr=rates)
-            state = tracked.step(objective, advance, steady, changes_expected=bool(potential.others))
+            with ranks.together():
+                state = tracked.step(objective, advance, steady, changes_expected=bool(potential.others))
             fingerprint = None if self._options.stochastic else objective.fingerprint(state.gaussian)
             assign(potential.params, state.gaussian.loc)
         except BaseException:
@@ -195,9 +199,6 @@ class NGD(SavedOptimizer):
     def _sizes(self) -> list[int]:
         return [sum(param.numel() for param in block) for block in self._members if block]
 
-    def _ranks(self) -> Ranks:
-        return Ranks(self._group, self._params()[0].device)
-
     def _rates(self, like: Tensor) -> float | Tensor:
         rates = [float(group["lr"]) for group, block in zip(self.param_groups, self._members, strict=True) if block]
         if not all(0 <= rate <= 1 + 1e-9 for rate in rates):
@@ -247,10 +248,9 @@ class NGD(SavedOptimizer):
             for index, param in enumerate(group["params"])
             if param.requires_grad and param.numel()
         ]
-        ranks = self._ranks()
-        potential = ClosurePotential(self._params(), names, self._prior, 1 / ranks.size)
+        potential = ClosurePotential(self._params(), names, self._prior, Ranks(self._group, self._params()[0].device))
         potential.differentiable = potential.batcher.announce = self._options.curvature != "value"
-        self._objective = dense_objective(potential, self._sizes(), self._options, self._seed, ranks)
+        self._objective = DenseObjective(potential, self._sizes(), self._options, self._seed)
         self._verified = None
         return self._objective
 

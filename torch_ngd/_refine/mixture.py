@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._base import threads
 from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from .._verdict.checks.importance import systematic_resample
 from .nesting.margins import Margins, quantile_table
@@ -63,14 +64,18 @@ class Mixture(Posterior):
         """The Gaussian of the unknowns that are not held."""
         return Gaussian(self.locs[index, self.split.rest], self.structure.precision(self.entries[index]))
 
-    def at_node(self, index: int, count: int, generator: torch.Generator | None) -> Tensor:
+    def at_node(self, index: int, noise: Tensor) -> Tensor:
         """Whole draws, with the node's own scales."""
         gaussian = self.component(index)
-        rest = gaussian.at(gaussian.noise(count, generator))
+        rest = gaussian.at(noise)
         scales = self.locs[index, self.split.held] if self.margins is None else self.margins.scales[index]
         if self.skews is not None:
             rest = self.skews.reshaped(gaussian, self.structure.diagonal(self.entries[index]), rest)
         return self.split.join(scales, rest)
+
+    def noise(self, count: int, generator: torch.Generator | None) -> Tensor:
+        shape = count, len(self.split.rest)
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(self.locs)
 
     def moved(self, index: int, points: Tensor, shares: Tensor) -> Tensor:
         """Those, with their scales at these shares of the node's part of the margins."""
@@ -89,13 +94,19 @@ class Mixture(Posterior):
     def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         at_once = max(1, 4 * CHUNK_ELEMENTS // self.locs.shape[1])
         for chosen in systematic_resample(self.weights, count, generator).split(at_once):
-            points = self.locs[chosen]
-            for index in chosen.unique().tolist():
-                rows = (chosen == index).nonzero()[:, 0]
-                own = self.at_node(index, len(rows), generator)
-                shares = torch.rand(len(rows), len(self.split.held), generator=generator, dtype=own.dtype, device="cpu")
-                points[rows] = self.moved(index, own, shares.to(own)) if self.moves else own
-            yield points
+            yield self._from_nodes(chosen, generator)
+
+    def _from_nodes(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
+        noise, points = self.noise(len(chosen), generator), self.locs.new_empty(len(chosen), self.locs.shape[1])
+        shares = torch.rand(len(chosen), len(self.split.held), generator=generator, dtype=noise.dtype, device="cpu")
+
+        def fill(index: int) -> None:
+            rows = (chosen == index).nonzero()[:, 0]
+            own = self.at_node(index, noise[rows])
+            points[rows] = self.moved(index, own, shares[rows].to(own)) if self.moves else own
+
+        threads.each(fill, chosen.unique().tolist(), 0.05 * self.entries.shape[1])
+        return points
 
     def quantiles(self, levels: Tensor) -> Tensor:
         distinct, which = levels.round(decimals=14).unique(return_inverse=True)

@@ -70,7 +70,7 @@ def refine(target: Target, fit: Fitted, over: Sequence[int] | None, seed: int, b
     def task() -> Refinement:
         best = unchecked(fit.mode.gaussian)
         try:
-            with listening(budget.beat):
+            with listening(budget.beat), target.potential.ranks.together():
                 for found in Routes(target, fit, over, seed, budget).answers(best):
                     best = found if found.merit >= best.merit else best
                     if best.merit == Merit.FINAL and not budget.is_stopped:

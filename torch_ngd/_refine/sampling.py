@@ -72,7 +72,7 @@ def _space(target: Target, gaussian: Gaussian, over: Sequence[int] | None, seed:
     elif smooth is None:
         scales = measured.find_scales(target, gaussian, seed, tick=budget.tick)
     else:
-        scales = np.flatnonzero(find_scales(smooth)).tolist()
+        scales = potential.ranks.gather(np.flatnonzero(find_scales(smooth)).tolist())[0]
     coordinates = follow(potential, gaussian, smooth, scales, seed, partial(budget.tick, "finding scales"))
     space = Space(potential, gaussian, scales=scales)
     if coordinates.slopes is not None or coordinates.effects:
@@ -82,14 +82,15 @@ def _space(target: Target, gaussian: Gaussian, over: Sequence[int] | None, seed:
     if smooth is None:
         return space
     plates, centre = target.grouping(gaussian.loc).plates, gaussian.loc - space.gaussian.loc
-    found = independent_groups(space.potential.fast_path.program(space.gaussian.loc), plates, scales)
-    return replace(space, groups=[GroupMoves(energies, table, centre) for energies, table in found])
+    found = independent_groups(space.potential, space.gaussian.loc, plates, scales)
+    return replace(space, groups=[GroupMoves(each, centre) for each in found])
 
 
 def _smooth_program(target: Target, gaussian: Gaussian) -> Program | None:
+    program = None
     with suppress(UntraceableError):
-        return expanded(target.potential.fast_path.program(gaussian.loc), smooth=True)
-    return None
+        program = expanded(target.potential.fast_path.program(gaussian.loc), smooth=True)
+    return program if all(target.potential.ranks.gather(program is not None)) else None
 
 
 def _judged(target: Target, base: Refinement, chains: Chains, how: str, budget: Budget) -> Refinement:

@@ -60,7 +60,7 @@ class Fingerprint:
         if not math.isfinite(self.value) or not math.isfinite(other.value):
             return math.isfinite(self.value) == math.isfinite(other.value)
         gap = abs(self.value - other.value) - LEAST_NATS - 4 * max(self.eps, other.eps) * abs(self.value)
-        return gap <= 0 or gap <= ROUNDINGS * roughness(potential.values, gaussian)
+        return gap <= 0 or gap <= ROUNDINGS * roughness(lambda points: potential.plain(points, False)[0], gaussian)
 
     def changed_sites(self, other: Fingerprint) -> set[str]:
         tolerance = math.sqrt(max(self.eps, other.eps))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.threads import managed
 from .._core import storage
 from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import check_dense_size
@@ -53,6 +54,7 @@ class Record:
     def of(cls, run: Run, seed: int, dtype: torch.dtype, evaluation: Evaluation = UNRECORDED) -> Record:
         return cls(run.state.gaussian, run.history, run.problem, seed, dtype, evaluation=evaluation)
 
+    @managed(with_torch=True)
     def covariance(self, places: Tensor | None = None) -> Tensor:
         """Of some of the unknowns, by default all."""
         loc, rows = self.gaussian.loc, []

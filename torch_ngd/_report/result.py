@@ -19,9 +19,11 @@ from .._base.arguments import check_count, check_positive
 from .._base.batching import gathered
 from .._base.errors import ChangedError, ConvergenceWarning, warn
 from .._base.seeding import derive, generator, resolve_seed
+from .._base.threads import managed
 from .._chains.budget import Budget
 from .._core import storage
 from .._core.algebra.gaussian import Gaussian
+from .._core.control.loop import Run
 from .._core.control.record import StepRecord
 from .._core.integration.fast_path import Evaluation
 from .._core.storage.plain import plain
@@ -36,6 +38,7 @@ from . import export
 from .export import known, listed
 from .fingerprint import Fingerprint
 from .record import Record
+from .shards import Shards
 from .summary import BULK, Statistics, Summary, check_quantiles, heavy_tails, marginals, quantile_labels
 
 # `save` keeps a verdict with a result of up to this many unknowns. Beyond that, only one that was asked for.
@@ -55,14 +58,42 @@ class Result(ABC):
     _other_remedy: ClassVar[str] = ""
     _changed_remedy: ClassVar[str] = "Restore them, or fit again."
     _reconnect: ClassVar[str] = "Use a full-batch fit in one process, before saving it."
+    _shards: Shards | None = None
 
     def __init__(self, record: Record, target: Target | None) -> None:
-        self._record, self._target, self._diagnosis = record, target, record.diagnosis
+        self._record, self._diagnosis = record, record.diagnosis
+        self._aim_at(target)
         self._fingerprint: Fingerprint | None = None
         """Of the target, when it was connected."""
         self._other_data = False
         """Whether the target is known not to be the density that was fitted."""
         self._vouch()
+
+    def _aim_at(self, target: Target | None) -> None:
+        """A target that is spread over ranks is kept apart, so that only the calls that they all make can reach it."""
+        self._target, self._shards = target, None
+        if target is not None and target.potential.ranks.size > 1:
+            self._target, self._shards = None, Shards.of(target, self._record)
+
+    def _judge_shards(self: Self, run: Run) -> Self:
+        """While all the ranks are here, so that any one of them can report the verdict later."""
+        if self._shards is not None and not run.interrupted and run.history:
+            self._diagnosis = self._judged(self._shards.target, None)
+        return self
+
+    def _judged(self, target: Target, draws: int | None) -> Diagnosis:
+        record = self._record
+        with torch.inference_mode(False), target.potential.ranks.together():
+            return judge(target, record.gaussian, self.converged, record.seed, self._other_remedy, draws)
+
+    def _joint_target(self) -> Target:
+        """For the calls that every rank of a sharded fit must make."""
+        if self._shards is None:
+            return self._needs_target()
+        self._check_surroundings()
+        if not self._shards.are_unchanged(self._record.gaussian):
+            raise self._changed()
+        return self._shards.target
 
     def _vouch(self: Self) -> Self:
         """Note that the target is the density that was fitted, unless the record knows that already."""
@@ -74,6 +105,7 @@ class Result(ABC):
         return self
 
     @cached_property
+    @managed(with_torch=True)
     def _gaussian(self) -> Gaussian:
         """The Gaussian to hand out. It has the posterior's covariance or, where that is too large, its sds."""
         fitted, posterior = self._record.gaussian, self._record.posterior
@@ -90,6 +122,7 @@ class Result(ABC):
     def _densifies(self) -> bool:
         return self._is_sparse and self._record.dense_types
 
+    @managed(with_torch=True)
     def _precision_matrix(self) -> Tensor:
         record = self._record
         precision: Any = (record.gaussian if record.posterior is None else self._gaussian).precision
@@ -141,28 +174,27 @@ class Result(ABC):
         """The mean of all the unknowns, flattened and unconstrained."""
         return self._mean.to(self._record.dtype, copy=True)
 
+    @managed()
     def sample(self, count: int = 1000, importance: bool = False, *, seed: int | None = None) -> Any:
         """Joint draws, the draw index first. `importance` corrects them by Pareto-smoothed resampling."""
         return self._named_draws(count, importance, seed)
 
+    @managed()
     def diagnose(self, draws: int | None = None) -> Diagnosis:
         """Judge the Gaussian against the model. The default number of draws gives a repeatable, kept verdict."""
         if draws is not None:
             check_count("draws", draws, least=100)
         self._check_surroundings()
-        if self._diagnosis is not None and (draws is None or self._record.actions):
+        if self._diagnosis is not None and (draws is None or self._record.actions or self._shards):
             return self._diagnosis
         if self._target is None:
             return Diagnosis(False, f"Not diagnosed: that {self._lacks_target()}", conclusive=False)
-        record = self._record
-        with torch.inference_mode(False):
-            verdict = judge(
-                self._needs_target(), record.gaussian, self.converged, record.seed, self._other_remedy, draws
-            )
+        verdict = self._judged(self._needs_target(), draws)
         if draws is None:
             self._diagnosis = verdict
         return verdict
 
+    @managed()
     def refine(
         self: Self,
         seed: int | None = None,
@@ -186,7 +218,7 @@ class Result(ABC):
                 more for a large model.
             max_seconds: stop after this time, with the best answer so far and a warning.
         """
-        record, target = self._record, self._target or self._needs_target()
+        record, target = self._record, self._target or self._joint_target()
         if budget is not None:
             check_count("budget", budget)
         if max_seconds is not None:
@@ -194,10 +226,10 @@ class Result(ABC):
         places = None if over is None else self._held(over)
         derived = derive(record.seed, 1) if seed is None else resolve_seed(seed)
         bar = tqdm(desc="torch-ngd refine", total=100, disable=not progress, bar_format=BAR)
-        with bar, torch.inference_mode(False):
+        with bar, torch.inference_mode(False), target.potential.ranks.together():
             limits = Budget(target.potential, budget, max_seconds, partial(_advance, bar))
             try:
-                self._needs_target()
+                self._joint_target()
                 if record.actions and over is None and budget is None and self.diagnose().reliable:
                     return self._with(record)
                 if self._other_data:
@@ -213,18 +245,19 @@ class Result(ABC):
             warn(found.diagnosis.advice, ConvergenceWarning)
         return self._with(record.refined(found, target.potential.fast_path.evaluation))
 
+    @managed()
     def log_evidence(self, seed: int | None = None) -> evidence.LogEvidence:
         """ln p(data) as `.value`, with its standard error as `.error`. For a potential, ln ∫ exp(−potential).
 
         A plain fit that is too poor a proposal for importance sampling is refined first. It warns if the estimate
         rests on a refinement that is not reliable. It counts one labelling of a mixture.
         """
-        target, record = self._needs_target(), self._record
+        target, record = self._joint_target(), self._record
         self._check_priors()
         derived = derive(record.seed, 2) if seed is None else resolve_seed(seed)
         found = None
         if not self._other_data and (record.actions or self.diagnose().reliable):
-            with torch.inference_mode(False):
+            with torch.inference_mode(False), target.potential.ranks.together():
                 found = evidence.estimate(target, record.gaussian, record.posterior, derived, bool(record.actions))
         if found is None:
             return self.refine(seed, False).log_evidence(seed)
@@ -250,6 +283,7 @@ class Result(ABC):
         other._other_data = False
         return other
 
+    @managed()
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """The mean, sd and quantiles of each parameter, and the verdict. It prints as a table."""
         statistics = self._statistics(torch.cat([levels := check_quantiles(quantiles), levels.new_tensor(BULK)]))
@@ -272,6 +306,7 @@ class Result(ABC):
         except ChangedError as error:
             return Diagnosis(False, f"Not diagnosed. {error}", conclusive=False)
 
+    @managed(with_torch=True)
     def to_arviz(
         self,
         draws: int = 1000,
@@ -345,8 +380,9 @@ class Result(ABC):
         return self._target
 
     def _reconnect_to(self, connection: Any) -> None:
-        self._target = connection
+        self._aim_at(connection)
 
+    @managed()
     def _packed(self) -> dict[str, Any]:
         if len(self._record.gaussian.loc) <= JUDGED_ON_SAVING:
             self._verdict()

@@ -34,6 +34,8 @@ class DiscoveredPath:
     """Steps a sparse state. When the model proves unsuitable, it hands back a dense state, or blocks."""
 
     def __init__(self, potential: Potential, options: Options, seed: int, given: Any) -> None:
+        if potential.ranks.size > 1:
+            raise ValueError(f"{_NEED} can be sharded only if it is read as factors. Drop it, or process_group.")
         if options.stochastic and potential.is_noisy:
             raise ValueError(f"{_NEED} needs the whole data set in each step; drop the subsampling or randomness.")
         if (

@@ -20,6 +20,7 @@ from torch import Tensor
 from .._base.batching import memory_limit
 from .._base.errors import ImproperPosteriorError, NonFiniteError
 from .._base.log import Journal
+from .._base.threads import torch_threads
 from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import MAX_DENSE, check_dense_size
 from .._core.algebra.gaussian import Gaussian
@@ -31,9 +32,8 @@ from .._core.control.record import StepRecord
 from .._core.control.starting import CRAWL_STEPS, crawled, without_far_start
 from .._core.control.state import State
 from .._core.control.step import step
-from .._core.integration.distributed import Ranks, dense_objective
 from .._core.integration.fast_path import FACTORS
-from .._core.integration.objective import PotentialObjective
+from .._core.integration.objective import DenseObjective, PotentialObjective
 from .._core.integration.potential import Potential
 from .._core.options import Options
 from .._factors.path import TooDearError, factors_of
@@ -82,20 +82,13 @@ def automatic_start(loc: Tensor, scale: float | Tensor) -> Gaussian:
 
 class Router:
     def __init__(
-        self,
-        potential: Potential,
-        options: Options,
-        seed: int,
-        ranks: Ranks,
-        wishes: Wishes,
-        like: Tensor,
-        is_main: bool = True,
+        self, potential: Potential, options: Options, seed: int, wishes: Wishes, like: Tensor, is_main: bool = True
     ) -> None:
         """A fit that is not the main one looks for another mode. It stays near its start, and logs nothing."""
         self._is_main = is_main
-        self.potential, self.options, self.seed, self.ranks, self.wishes = potential, options, seed, ranks, wishes
+        self.potential, self.options, self.seed, self.wishes = potential, options, seed, wishes
         self.dim, self._journal = len(like), Journal("fit" if is_main else None)
-        self.blocks = BlockObjective(potential, group(wishes.shapes, like.device), seed, ranks)
+        self.blocks = BlockObjective(potential, group(wishes.shapes, like.device), seed)
         self.shortfall = ""
         """Why the fit ends at blocks, once that is known."""
         self._factored: FactorObjective | None = None
@@ -143,11 +136,12 @@ class Router:
     def _in_full_rank(self, state: State, period: int) -> State:
         if self._discovered is not None and state.gaussian.precision.structure == "sparse":
             return self._discovered.step(state)
-        return step(self.objective_of(state), state, self.options, period=period)
+        with torch_threads(self.dim**2 if state.gaussian.precision.structure == "dense" else 0):
+            return step(self.objective_of(state), state, self.options, period=period)
 
     @cached_property
     def _dense(self) -> PotentialObjective:
-        objective = dense_objective(self.potential, [self.dim], self.options, self.seed, self.ranks)
+        objective = DenseObjective(self.potential, [self.dim], self.options, self.seed)
         objective.scales = objective.scales if self._is_main else None
         return objective
 
@@ -202,7 +196,7 @@ class Router:
             check_dense_size(self.dim, "Write the model in torch, so that it can be fitted from its gradients.")
             return None
         if self._may_start_by_blocks:
-            is_slow = costs.plain_dense_step(self.potential, self.dim) > costs.SLIGHT_STEP and self.ranks.size == 1
+            is_slow = costs.plain_dense_step(self.potential, self.dim) > costs.SLIGHT_STEP
             if self.dim > costs.SMALL or (is_slow and 2 * self.dim > costs.BLOCK_STEP_POINTS):
                 return f"it was not read as factors: {self._unread}"
         # On minibatches a dense fit takes hundreds of steps, as one that is very far from Gaussian does.
@@ -218,8 +212,6 @@ class Router:
     def _unread(self) -> str:
         if self.options.stochastic or not self.wishes.is_steady:
             return "the model changes from one step to the next"
-        if self.ranks.size > 1:
-            return "its data are sharded"
         return self.potential.fast_path.obstacle(FACTORS) or "its options ask for another update"
 
     def _why_not_dense(self, bend: float) -> str | None:
@@ -228,14 +220,14 @@ class Router:
         if self.dim > MAX_DENSE:
             return f"its {self.dim:,} unknowns are above the dense limit of {MAX_DENSE:,}"
         cost = costs.dense_fit(self.potential, self.dim, bend)
-        if self.ranks.gather(costs.affords(self.potential, cost))[0]:
+        if self.potential.ranks.gather(costs.affords(self.potential, cost))[0]:
             return None
         return f"a dense precision would take about {cost / 6e7:.0f} min (sparse=False insists on it)"
 
     def _read(self, state: State) -> FactorObjective | None:
         """The objective by factors, if it is wanted and there is one."""
         potential, record = self.potential, state.record
-        is_whole = self.wishes.is_steady and self.ranks.size == 1 and self.wishes.pattern is None
+        is_whole = self.wishes.is_steady and self.wishes.pattern is None
         if not (is_whole and self._has_default_rule and self.options.is_default_update):
             return None
         repays = self.dim > costs.SMALL or costs.plain_dense_step(potential, self.dim) > costs.SLIGHT_STEP

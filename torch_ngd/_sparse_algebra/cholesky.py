@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
+
 import numpy as np
 import torch
-from scipy.linalg import lapack
+from numba.extending import get_cython_function_address
 
 from .._compiler.program.stages import LowRank, Permutation, Scale, Shears, Stage
 from . import ldl
@@ -14,6 +16,15 @@ from .pattern import LEAST_TAIL, Pattern
 TINY = 1e-300
 # A pivot below this share of its diagonal entry has lost its digits, so low-rank terms could not mend it.
 WEAK_PIVOT = 1e-7
+
+
+def _lapack(name: str, matrix: Array) -> int:
+    """In place, on the upper triangle. SciPy's is half again as fast as torch's, but its wrappers hold the GIL."""
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    size, status = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int()
+    routine = ctypes.CFUNCTYPE(None, ctypes.c_char_p, *[ctypes.c_void_p] * 4)(address)
+    routine(b"L", size, matrix.ctypes.data, size, ctypes.byref(status))
+    return status.value
 
 
 class Cholesky:
@@ -29,14 +40,12 @@ class Cholesky:
         """What was added to the diagonal, in the order of elimination."""
         options = floors, forced, np.abs(factor[starts[:-1]]) + floors, self.added
         self._tail = tail if (tail := pattern.size - int(bounds[-2])) >= LEAST_TAIL else 0
-        self._root: Array | None = None
         ldl.factorise(starts, rows, bounds[:-1] if self._tail else bounds, factor, *options)
         if self._tail:
-            # SciPy's LAPACK works in place, and was half again as fast as torch's.
-            root, failed = lapack.dpotrf(ldl.unpacked(factor, tail).T, lower=True, clean=False, overwrite_a=True)
+            failed = _lapack("dpotrf", root := ldl.unpacked(factor, tail))
             pivots, least = root.diagonal() ** 2, floors[-tail:]
             if not failed and (np.allclose(pivots, least, 1e-9, 0) if forced else (pivots > least).all()):
-                ldl.pack(factor, root.T, True)
+                ldl.pack(factor, root, True)
                 self._root = root
             else:
                 ldl.factorise(starts, rows, bounds[-2:], factor, *options)
@@ -49,19 +58,20 @@ class Cholesky:
     def covariances(self) -> Array:
         """The inverse, at the pattern's entries."""
         (starts, rows, bounds), inverse = self.pattern.structure, np.empty_like(self.factor)
-        root, self._root = self._root, None
+        root = vars(self).pop("_root", None)  # It is overwritten, so of several threads only one may have it.
         if root is not None:
-            ldl.pack(inverse, lapack.dpotri(root, lower=True, overwrite_c=True)[0].T, False)
+            _lapack("dpotri", root)
+            ldl.pack(inverse, root, False)
         ldl.selected_inverse(starts, rows, bounds if root is None else bounds[:-1], self.factor, inverse)
         return inverse[self.pattern.places]
 
     def whiten(self, vectors: Array) -> Array:
         pattern = self.pattern
-        return ldl.whiten(pattern.factor_starts, pattern.factor_rows, self.factor, pattern.order, vectors)
+        return ldl.solved(pattern.factor_starts, pattern.factor_rows, self.factor, pattern.order, vectors, True)
 
     def colour(self, noise: Array) -> Array:
         pattern = self.pattern
-        return ldl.colour(pattern.factor_starts, pattern.factor_rows, self.factor, pattern.order, noise)
+        return ldl.solved(pattern.factor_starts, pattern.factor_rows, self.factor, pattern.order, noise, False)
 
     def stages(self) -> list[Stage]:
         pattern = self.pattern
@@ -135,13 +145,16 @@ class UpdatedCholesky(Cholesky):
         return [LowRank(self._axes.numpy(), self._shrinkage), *super().stages()]
 
 
-@ldl.compiled
 def row_products(rows: Array, columns: Array, first: Array, second: Array) -> Array:
     """The entries of first · secondᵀ."""
-    products = np.empty(len(rows))
-    for entry in range(len(rows)):
-        total, one, other = 0.0, first[rows[entry]], second[columns[entry]]
-        for place in range(len(one)):
-            total += one[place] * other[place]
-        products[entry] = total
+    _row_products(rows, columns, first, second, products := np.empty(len(rows)))
     return products
+
+
+@ldl.compiled
+def _row_products(rows: Array, columns: Array, first: Array, second: Array, into: Array) -> None:
+    for entry in range(len(rows)):
+        total, row, column = 0.0, rows[entry], columns[entry]
+        for place in range(first.shape[1]):
+            total += first[row, place] * second[column, place]
+        into[entry] = total

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 from torch import Tensor
 
+from .._base.threads import hold_new_pools
 from . import ldl
 from .ldl import Array
 
@@ -41,6 +42,7 @@ class Pattern:
         order: Array | None = None,
         directions: Array | None = None,
     ) -> None:
+        hold_new_pools()  # Importing SciPy has brought one.
         if directions is not None and len(directions):
             if directions.shape[1:] != (size,):
                 raise ValueError(f"the directions of the pattern do not have {size} elements")

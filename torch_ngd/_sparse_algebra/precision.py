@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.caching import cached
 from .._compiler.program.stages import Stage
 from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Precision
@@ -81,7 +82,7 @@ class SparsePrecision(Precision):
     def matrix(self) -> Tensor:
         return self.tensor(self.values)
 
-    @cached_property
+    @cached
     def covariances(self) -> Array:
         """Σ at the entries of the pattern, and then along its directions."""
         return self._factor.covariances()

@@ -14,7 +14,6 @@ from .._core.blocks.grouping import Grouping, group
 from .._core.control import loop
 from .._core.control.state import State
 from .._core.control.step import step
-from .._core.integration.distributed import Ranks
 from .._core.integration.objective import Objective
 from .._core.integration.potential import Potential
 from .._core.options import Options
@@ -84,7 +83,7 @@ class Target:
             return replace(state, converged=False, problem="it is futile") if is_futile(state) else state
 
         try:
-            run = loop.run(advance, state, loop.Watch(), self.potential.name, REFIT_STEPS)
+            run = loop.run(advance, state, loop.Watch(), self.potential.name, REFIT_STEPS, self.potential.ranks)
         except ValueError:
             return None
         if run.interrupted:
@@ -97,6 +96,4 @@ class Target:
             return partial(step, self.objective(), options=options)
         is_blocks = state.gaussian.precision.structure == "blocks"
         sparse = None if is_blocks or len(loc) > MAX_DENSE else False
-        return Router(
-            self.potential, options, 0, Ranks(None, loc.device), Wishes(self.shapes or [loc.shape], sparse), loc, False
-        ).step
+        return Router(self.potential, options, 0, Wishes(self.shapes or [loc.shape], sparse), loc, False).step

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from .._base.arguments import check_count
 from .._base.errors import ConvergenceWarning, warn
 from .._base.seeding import derive, resolve_seed, seeded
+from .._base.threads import managed
 from .._core.control.loop import INTERRUPTED, Watch
 from . import _data, _laplace, _tuning
 from ._batch import Batch, leaves_of
@@ -29,6 +30,7 @@ LIKELIHOOD_PRIOR = 10.0
 SAMPLE_ROWS = 256
 
 
+@managed(with_torch=True)
 def fit(
     net: nn.Module,
     loader: Iterable[Any],

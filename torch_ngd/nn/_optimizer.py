@@ -17,6 +17,7 @@ from torch.optim.optimizer import ParamsT
 from .._base.arguments import check_count, check_positive
 from .._base.errors import NonFiniteError
 from .._base.seeding import derive, generator, resolve_seed, seeded
+from .._base.threads import managed
 from .._core.integration.distributed import Ranks
 from .._core.integration.potential import check_autograd
 from .._core.storage.optimizers import SavedOptimizer
@@ -111,6 +112,7 @@ class KroneckerNGD(SavedOptimizer):
         super().add_param_group({"decays": self.defaults["decays"] and "lr" not in param_group, **param_group})
 
     @torch.no_grad()
+    @managed(with_torch=True)
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Take one step, and return the batch's mean negative log likelihood at the draw.
 

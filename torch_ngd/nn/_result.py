@@ -16,6 +16,7 @@ from .._base.arguments import check_count
 from .._base.batching import gathered
 from .._base.seeding import generator, seeded_or_global
 from .._base.switches import unvalidated
+from .._base.threads import managed
 from .._core import storage
 from . import _posterior
 from ._batch import checked_rows
@@ -142,6 +143,7 @@ class NetworkResult:
             yield
 
     @torch.no_grad()
+    @managed(with_torch=True)
     def predict(
         self, args: Any = (), kwargs: Mapping[str, Any] | None = None, count: int = 100, seed: int | None = None
     ) -> dict[str, Tensor]:
@@ -161,6 +163,7 @@ class NetworkResult:
         return self._over_draws(lambda net: net(*args, **kwargs), report, count, seed)
 
     @torch.no_grad()
+    @managed(with_torch=True)
     def log_prob(self, x: Any, y: Tensor, count: int = 100, seed: int | None = None) -> Tensor:
         """The log predictive density of each example, with the weights averaged out."""
         return self._log_probs([on_device((x, y), self._device)], count, seed).logsumexp(0) - math.log(count)

@@ -12,6 +12,7 @@ from pyro.optim import PyroOptim
 
 from .._base.seeding import resolve_seed, seeded
 from .._base.switches import EXCLUSIVE
+from .._base.threads import managed
 from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.start import INIT_SCALE
 from .._core.control import loop
@@ -29,6 +30,7 @@ from ._model.handlers import to_fit
 from ._results.result import PyroResult
 
 
+@managed()
 def fit(
     model: Callable[..., Any],
     args: Sequence[Any] = (),
@@ -77,7 +79,9 @@ def fit(
         with seeded(seed), ranks.together():
             guide._setup_prototype(*program.args, **program.kwargs)
         program = replace(program, all_rows=guide._all_rows)
-        return _fit(Engine(guide, program, settings, seed, process_group), program, param_optim, watch)
+        engine = Engine(guide, program, settings, seed, process_group)
+        with engine.ranks.together():
+            return _fit(engine, program, param_optim, watch)
 
 
 def _fit(engine: Engine, program: Program, param_optim: PyroOptim | None, watch: loop.Watch) -> PyroResult:
@@ -89,13 +93,13 @@ def _fit(engine: Engine, program: Program, param_optim: PyroOptim | None, watch:
 
     def steps() -> loop.Run:
         advance = Learner(engine, optimizer, param_optim is None).step if engine.params else engine.step
-        return loop.run(advance, state, watch, guide._layout.name, limit, ranks.gather)
+        return loop.run(advance, state, watch, guide._layout.name, limit, ranks)
 
-    run = (steps() if noisy else loop.run_steadily(engine.potential, steps, ranks)).announced()
+    run = (steps() if noisy else loop.run_steadily(engine.potential, steps)).announced()
     record = Record.of(run, seed, guide._layout.dtype, engine.potential.fast_path.evaluation)
     dense_types = not guide._sparse and guide.latent_dim <= MAX_DENSE
     record = replace(record, dense_types=dense_types, shortfall=engine.router.shortfall)
     result = PyroResult(record, guide._layout, engine.potential.param_values())
     engine.potential.learn([])
     result._differentiable = engine.options.curvature != "value"
-    return result._connect(guide, engine.potential)._vouch()
+    return result._connect(guide, engine.potential)._vouch()._judge_shards(run)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._base.arguments import check_count, check_positive
 from .._base.errors import ImproperPosteriorError
 from .._base.seeding import resolve_seed
+from .._base.threads import managed
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import INIT_SCALE, as_working
 from .._core.control import loop
@@ -102,6 +103,7 @@ class FactorGraph:
             family.survey(torch.cat([init[item.indices.flat[0]] for init, item in zip(inits, selections, strict=True)]))
             self._families.append(family)
 
+    @managed()
     def fit(
         self,
         progress: bool = True,

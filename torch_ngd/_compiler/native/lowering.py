@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.threads import available
 from ..program.elementwise import operand_dtypes
 from ..program.form import Call, Constant, Cumsum, Index, Map, Node, Product, Program, Pullback, Read, Sum, needed
 from .functions import CYCLES
@@ -40,6 +41,8 @@ LARGE_MATRIX = 2**19
 LONG = 100
 # If the distinct loops hold more statements than this, none are fused. That bounds the time to compile.
 MOST_STATEMENTS = 2500
+# A program of so many elements is given few points at once. Half as many lanes share those between two threads.
+HALVED_FROM = 150_000
 Instruction = tuple[Routine, list[int]]
 
 
@@ -71,9 +74,10 @@ class Lowering:
         sizes: dict[torch.dtype, int] = defaultdict(int)
         for node in nodes:
             sizes[node.dtype] += 0 if isinstance(node, Constant) else node.size
-        self.lanes = 16 if sizes[torch.float32] > sizes[torch.float64] else 8
+        self.full_lanes = 16 if sizes[torch.float32] > sizes[torch.float64] else 8
+        self.lanes = self.full_lanes // (2 if available() > 1 and sum(sizes.values()) > HALVED_FROM else 1)
         self.size, self.cycles = 0, 0
-        """The bytes of a workspace, and roughly what one block of points takes."""
+        """The bytes of a workspace, and roughly what `full_lanes` points take."""
         self.stages, self.nodes = [Stage()], nodes
         self.places: dict[Node, int] = {}
         self.arrays: dict[Any, np.ndarray] = {}

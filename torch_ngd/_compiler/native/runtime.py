@@ -1,24 +1,41 @@
-"""Compile routines, once for each process, and run streams of them on torch's threads."""
+"""Compile routines, keep a bounded number of them, and run streams of them on several threads."""
 
 from __future__ import annotations
 
 import ctypes
 import threading
+from collections import OrderedDict
 from collections.abc import Iterable
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 
-from ..._base.internals import openmp_launcher
+from ..._base.pulse import beat
+from ..._base.threads import on_threads
 from .routines import Repeat, Routine, Worker
 from .vectors import Module
 
 _LOCK = threading.Lock()
-_ADDRESSES: dict[tuple[Routine, int], int] = {}
-_ENGINES: list[Any] = []
-"""Each owns the memory of the code that it made."""
+# This many of the last batches of routines stay compiled, even when no kernel uses them.
+KEPT_BATCHES = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """Whoever runs it must hold on to it."""
+
+    address: int
+    engine: Any
+    """Owns its memory, and frees that when it is dropped."""
+
+
+_KNOWN: WeakValueDictionary[tuple[Routine, int], Code] = WeakValueDictionary()
+_RECENT: OrderedDict[int, dict[Routine, Code]] = OrderedDict()
+"""By engine, the last used last."""
 
 
 @cache
@@ -40,25 +57,31 @@ def _machine() -> Any:
     return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=1, jit=True)
 
 
-def addresses(routines: Iterable[Routine], lanes: int) -> dict[Routine, int]:
-    """Those that this process has not met are compiled, together."""
+def compiled(routines: Iterable[Routine], lanes: int) -> dict[Routine, Code]:
+    """Those that are not at hand are compiled, together."""
     routines = list(dict.fromkeys([Worker(), Repeat(), *routines]))
     with _LOCK:
-        if new := [routine for routine in routines if (routine, lanes) not in _ADDRESSES]:
-            module, llvm = Module(lanes), _llvm()
-            for number, routine in enumerate(new):
-                routine.define(module, f"routine{number}")
-            parsed = llvm.parse_assembly(str(module))
-            parsed.verify()
-            _ENGINES.append(engine := llvm.create_mcjit_compiler(parsed, _machine()))
-            engine.finalize_object()
-            for number, routine in enumerate(new):
-                _ADDRESSES[routine, lanes] = engine.get_function_address(f"routine{number}")
-        return {routine: _ADDRESSES[routine, lanes] for routine in routines}
+        found = {routine: code for routine in routines if (code := _KNOWN.get((routine, lanes))) is not None}
+        if new := [routine for routine in routines if routine not in found]:
+            found |= _batch(new, lanes)
+        for routine, code in found.items():
+            _RECENT.setdefault(id(code.engine), {})[routine] = _KNOWN[routine, lanes] = code
+            _RECENT.move_to_end(id(code.engine))
+        while len(_RECENT) > KEPT_BATCHES:
+            _RECENT.popitem(last=False)
+    return found
 
 
-def compiled_count() -> int:
-    return len(_ADDRESSES)
+def _batch(routines: list[Routine], lanes: int) -> dict[Routine, Code]:
+    beat("compiling")
+    module, llvm = Module(lanes), _llvm()
+    for number, routine in enumerate(routines):
+        routine.define(module, f"routine{number}")
+    parsed = llvm.parse_assembly(str(module), llvm.create_context())  # The global context never frees its constants.
+    parsed.verify()
+    engine = llvm.create_mcjit_compiler(parsed, _machine())
+    engine.finalize_object()
+    return {each: Code(engine.get_function_address(f"routine{n}"), engine) for n, each in enumerate(routines)}
 
 
 def address_of(array: np.ndarray) -> int:
@@ -69,33 +92,16 @@ class Runner:
     """Runs streams in workspaces of one size. Unless they are `lasting`, each thread reuses one that stays in cache."""
 
     def __init__(self, lanes: int, size: int, lasting: bool) -> None:
-        known = addresses([], lanes)
-        self.repeat, self._worker = known[Repeat()], known[Worker()]
-        self._work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._worker)
-        self._size, self._lasting = size, lasting
-        self._memory = torch.empty(0, dtype=torch.uint8, device="cpu")
-        self._job = (ctypes.c_int64 * 10)()
+        self._routines = compiled([], lanes)
+        self._work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._routines[Worker()].address)
+        self._size, self._lasting, self._callers = size, lasting, threading.local()
 
     def run(self, stream: np.ndarray, blocks: int, threads: int) -> None:
         threads = min(threads, blocks)
-        if len(self._memory) < (needed := self._size * (blocks if self._lasting else threads)):
-            self._memory = torch.empty(needed, dtype=torch.uint8, device="cpu")  # Torch aligns it to 64 bytes.
+        needed, memory = self._size * (blocks if self._lasting else threads), getattr(self._callers, "memory", ())
+        if len(memory) < needed or isinstance(memory, tuple):
+            memory = self._callers.memory = torch.empty(needed, dtype=torch.uint8, device="cpu")  # Aligned to 64 bytes.
         begin, strides = address_of(stream), (0, self._size) if self._lasting else (self._size, 0)
-        self._job[:] = [0, 0, blocks, self._memory.data_ptr(), *strides, self.repeat, begin, begin + stream.nbytes, 1]
-        if threads == 1:
-            self._work(self._job)
-        elif (launch := openmp_launcher()) is not None:
-            # Threads of our own would have to compete with these, which spin while they wait.
-            launch(self._worker, self._job, threads, 0)
-        else:
-            self._run_on_own_threads(threads)
-
-    def _run_on_own_threads(self, count: int) -> None:
-        helpers = [threading.Thread(target=self._work, args=(self._job,)) for _ in range(count - 1)]
-        try:
-            for helper in helpers:
-                helper.start()
-            self._work(self._job)
-        finally:
-            for helper in filter(threading.Thread.is_alive, helpers):
-                helper.join()
+        repeat = self._routines[Repeat()].address, begin, begin + stream.nbytes, 1
+        job = (ctypes.c_int64 * 10)(0, 0, blocks, memory.data_ptr(), *strides, *repeat)
+        on_threads(partial(self._work, job), threads)

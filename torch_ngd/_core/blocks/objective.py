@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian, Moments
-from ..integration.distributed import Ranks
 from ..integration.objective import PotentialObjective
 from ..integration.potential import Potential
 from .grouping import Grouping
@@ -27,9 +26,9 @@ class BlockObjective(PotentialObjective):
     first_final = 0
     sizes = tuple(2 * pairs for pairs in PAIRS)
 
-    def __init__(self, potential: Potential, grouping: Grouping, seed: int, ranks: Ranks) -> None:
+    def __init__(self, potential: Potential, grouping: Grouping, seed: int) -> None:
         super().__init__(potential)
-        self.grouping, self.seed, self.ranks = grouping, seed, ranks
+        self.grouping, self.seed = grouping, seed
         self.after_update: Callable[[Tensor], float] | None = None
         """Is given each update's last points, moves the model's own parameters, and returns the nats that promises."""
 
@@ -37,17 +36,10 @@ class BlockObjective(PotentialObjective):
     def may_abandon_start(self) -> bool:
         return False  # In a large model the origin is often a saddle, whose symmetry a random start breaks.
 
-    def values(self, points: Tensor) -> Tensor:
-        with self.ranks.together():
-            values = self.potential.values(points)
-        return self.ranks.sum(values)
-
     def both(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """φ and ∇φ at each row, summed over the ranks."""
+        """φ and ∇φ at each row."""
         self.evaluations += len(points)
-        with self.ranks.together():
-            values, gradients = self.potential.gradients(points)
-        return self.ranks.sum(values.contiguous()), self.ranks.sum(gradients.contiguous())
+        return self.potential.gradients(points)
 
     def noise(self, level: int, source: torch.Generator, like: Tensor) -> Iterator[Tensor]:
         """One of each pair, in chunks. Within a chunk, each unknown's draws fall in different strata of their size."""

@@ -201,7 +201,7 @@ def _decide(
     noisy = f"the draws leave an error of about {error:.2g} sd"
     if error > wanted and level + 1 < len(PAIRS):
         return Decision(replace(state, rung=Rung(level + 1)), "add points", noisy)
-    problem = objective.potential.invalid(state.gaussian.loc)
+    problem = objective.invalid(state.gaussian.loc)
     if error > WORST_ERROR:
         problem = (
             problem or f"{noisy}, since the posterior is far from Gaussian. Call refine(), which goes on from here"

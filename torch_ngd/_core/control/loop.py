@@ -13,7 +13,7 @@ from tqdm import tqdm
 from ..._base.arguments import check_count, check_positive
 from ..._base.errors import ConvergenceWarning, warn
 from ..._base.pulse import OutOfTime, listening
-from ..integration.distributed import Ranks
+from ..integration.distributed import ALONE, Ranks
 from ..integration.potential import Potential
 from .record import Callback, StepRecord
 from .state import State
@@ -81,12 +81,9 @@ def run(
     watch: Watch,
     name: Callable[[int], str],
     default_steps: int = MAX_STEPS,
-    agree: Callable[[bool], list[bool]] = lambda flag: [flag],
+    ranks: Ranks = ALONE,
 ) -> Run:
-    """Step until the fit converges, cannot go on, runs out of steps or time, or is interrupted.
-
-    `agree` gathers a flag from all ranks, whose clocks differ.
-    """
+    """Step until the fit converges, cannot go on, runs out of steps or time, or is interrupted."""
     history: list[StepRecord] = []
     max_steps, halfway, first = watch.max_steps or default_steps, state.gaussian, state.steps
     bar = tqdm(desc="torch-ngd", unit=" steps") if watch.progress else None
@@ -97,14 +94,14 @@ def run(
         if bar is not None and time.monotonic() > shown + REDRAW_SECONDS:
             shown = time.monotonic()
             bar.set_description_str(f"torch-ngd ({doing})")
-        if watch.is_late and is_alone:
+        if watch.is_late and ranks.size == 1:
             raise OutOfTime
 
     # Ranks may only stop together, between steps. A fit that nobody watches leaves an outer listener in place.
-    is_alone, is_watched = len(agree(False)) == 1, watch.progress or watch.max_seconds is not None
+    is_watched = watch.progress or watch.max_seconds is not None
     try:
         while len(history) < max_steps:
-            with listening(listen) if is_watched else nullcontext():
+            with listening(listen) if is_watched else nullcontext(), ranks.together():
                 state = advance(state)
             assert state.record is not None
             history.append(state.record)
@@ -117,7 +114,7 @@ def run(
             if state.converged or state.problem:
                 problem = state.problem
                 break
-            if watch.max_seconds is not None and any(agree(watch.is_late)):
+            if watch.max_seconds is not None and any(ranks.gather(watch.is_late)):
                 problem = watch.out_of_time
                 break
             if len(history) == max_steps // 2:
@@ -142,12 +139,12 @@ def run(
     return Run(state, history, problem)
 
 
-def run_steadily(potential: Potential, fit: Callable[[], Run], ranks: Ranks) -> Run:
+def run_steadily(potential: Potential, fit: Callable[[], Run]) -> Run:
     """A fit during which φ stays the same function, and so may take a fast path."""
 
     def draws(run: Run) -> Tensor | None:
         return None if run.interrupted or not run.history else run.state.gaussian.generic_points()
 
-    run = potential.fast_path.run(fit, draws, agree=ranks.gather)
+    run = potential.fast_path.run(fit, draws)
     potential.fast_path.keep_credit()
     return run

@@ -57,7 +57,8 @@ def from_hessians(potential: Potential, loc: Tensor, precision: DensePrecision, 
                     row += precision.split(second)[index] @ precision.roots[index]
         value, gradient = value + float(weights @ phi), gradient + mean.detach()
         values.append(phi)
-    return Moments(value, gradient, _symmetrised(precision, blocks)), torch.cat(values)
+    gradient, curvature, phi = potential.ranks.sums([gradient, _symmetrised(precision, blocks), torch.cat(values)])
+    return Moments(float(potential.ranks.sum(phi.new_tensor([value]))), gradient, curvature), phi
 
 
 def from_values(potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule) -> Estimate:

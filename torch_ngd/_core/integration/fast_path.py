@@ -19,13 +19,14 @@ from ..._base.batching import gathered, is_out_of_memory
 from ..._base.compiled import is_importable
 from ..._base.errors import PerformanceWarning, first_line, warn
 from ..._base.switches import fast_paths_enabled
+from ..._base.threads import torch_threads
 from ..._compiler.program.form import Call, Program, UntraceableError
 from ..._compiler.program.rewriting import expanded, with_parameters
 from .agreement import Outputs, disagreement, finite_rows, parameters_disagreement
+from .distributed import Ranks
 
 PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
 CHECKED_POINTS, FEWEST_POINTS = 8, 4
-CYCLES_PER_MICROSECOND = 1500
 Outcome = TypeVar("Outcome")
 
 
@@ -51,6 +52,7 @@ class Model(Protocol):
     differentiable: bool
     operations: int
     work: int
+    ranks: Ranks
 
     def plain(self, points: Tensor, gradient: bool) -> Outputs: ...
     def parameters(self) -> Tensor: ...
@@ -83,16 +85,12 @@ class FastPath:
         """Those that the task has used."""
 
     def run(
-        self,
-        task: Callable[[], Outcome],
-        draws: Callable[[Outcome], Tensor | None],
-        spent: float | None = None,
-        agree: Callable[[bool], list[bool]] = lambda flag: [flag],
+        self, task: Callable[[], Outcome], draws: Callable[[Outcome], Tensor | None], spent: float | None = None
     ) -> Outcome:
         """Do a task during which φ stays the same function. `spent` is the work that has gone before, in microseconds.
 
         What the task used is checked again at `draws` from its answer. If that fails, the task is done again, plainly.
-        `agree` gathers a flag from all ranks, which must all do it again then.
+        Each rank checks its own shard, and all do it again if one must.
         """
         if self._active:
             return task()
@@ -113,7 +111,7 @@ class FastPath:
         if fault := next(filter(None, (self._fault(each, points, expected[kind]) for kind, each in used)), None):
             self._obstacles = dict.fromkeys(PATHS[1:], f"at the answer, its trace {fault}")
             warn(f"The work is done again with plain runs of the model: {self._obstacles[TORCH]}.", PerformanceWarning)
-        return self.run(task, draws, spent, agree) if any(agree(bool(fault))) else outcome
+        return self.run(task, draws, spent) if any(self.model.ranks.gather(bool(fault))) else outcome
 
     def _as_the_model_sees(self, points: Tensor) -> Tensor:
         """Factors work in float64, and would otherwise be compared with the model at other points than theirs."""
@@ -163,10 +161,10 @@ class FastPath:
         """What gradients at this many points cost, roughly, on the path that the task is on."""
         if (kernel := self.kernel()) is None or kernel.calls_torch:
             return self.model.microseconds(points)
-        return 50 + points / kernel.lanes * kernel.lowering.cycles / CYCLES_PER_MICROSECOND
+        return 50 + kernel.microseconds(points)
 
     def kernel(self) -> Any:
-        """The native kernel for φ and ∇φ, if that is the path that the task is on."""
+        """The native kernel for this rank's φ and ∇φ, if that is the path that the task is on."""
         return self._used.get(True) if self._active and self._path == NATIVE else None
 
     def factors(self, probes: Iterable[Tensor], read: Callable[[Program], Any], key: object = None) -> Any:
@@ -310,10 +308,12 @@ class FastPath:
         inputs, parameters = points.detach().to(evaluator.dtype), self.model.parameters()
         if len(parameters):
             inputs = torch.cat([inputs, parameters.to(inputs).expand(len(inputs), -1)], 1)
-        if len(points) <= evaluator.chunk:
-            found = evaluator(inputs)
-        else:
-            found = gathered(map(evaluator, inputs.split(evaluator.chunk)), len(points))
+        elements = min(len(points), evaluator.chunk) * self.model.work / self.model.operations
+        with torch_threads(elements if self._path == TORCH else 0):
+            if len(points) <= evaluator.chunk:
+                found = evaluator(inputs)
+            else:
+                found = gathered(map(evaluator, inputs.split(evaluator.chunk)), len(points))
         values, holds = found["value"][:, 0], found["violations"][:, 0] == 0 if "violations" in found else None
         if not gradient:
             return (values,), holds, values[:0]

@@ -16,6 +16,7 @@ from ..algebra.dense import DensePrecision
 from ..algebra.gaussian import Gaussian, Iterate, Moments
 from ..algebra.update import Origin, Proposal
 from ..options import Options
+from .agreement import finite_rows
 from .audit import mismatch, roughness
 from .cubature import CHEAP_POINTS, SPARE_POINTS, BlockRule, Rule, ladder, make_rule
 from .curvature import ESTIMATORS, Estimate
@@ -114,7 +115,16 @@ class PotentialObjective(Objective):
         return self.potential.name(index)
 
     def explain(self, gaussian: Gaussian, level: int) -> str:
-        return self.potential.explain(gaussian.loc)
+        potential = self.potential
+        if potential.ranks.size == 1:
+            return potential.explain(gaussian.loc)
+        own = potential.plain(torch.vstack([gaussian.loc, gaussian.generic_points()]), potential.differentiable)
+        texts = potential.ranks.gather("" if finite_rows(own).all() else potential.explain(gaussian.loc))
+        found = " ".join(f"On rank {rank}: {text}" for rank, text in enumerate(texts) if text)
+        return found or potential.ranks.gather(potential.explain(gaussian.loc))[0]
+
+    def invalid(self, point: Tensor) -> str | None:
+        return next(filter(None, self.potential.ranks.gather(self.potential.invalid(point))), None)
 
     def values(self, points: Tensor) -> Tensor:
         return self.potential.values(points)
@@ -154,7 +164,7 @@ class PotentialObjective(Objective):
         return [loc]
 
     def wall(self, gaussian: Gaussian) -> str | None:
-        return self.potential.wall(gaussian)
+        return next(filter(None, self.potential.ranks.gather(self.potential.wall(gaussian))), None)
 
     def fingerprint(self, gaussian: Gaussian) -> float:
         """φ at one generic point. It changes when the data do."""
@@ -182,7 +192,7 @@ class DenseObjective(PotentialObjective):
         is_qmc = options.cubature in (None, "qmc")
         self._dims = list(blocks) if is_qmc and options.curvature != "value" else [sum(blocks)]
         dim = max(self._dims)
-        self._ladder = ladder(dim, options, self.work)
+        self._ladder = ladder(dim, options, potential.work)
         if options.stochastic and is_qmc and options.points is None:
             # Fewer points than this have too light tails, which averaging over steps would not cure.
             self._ladder = [max(64, self._ladder[0]), *self._ladder[1:]]
@@ -192,11 +202,6 @@ class DenseObjective(PotentialObjective):
         self._draw = 0
         self._rule: tuple[tuple[int, int], Rule | BlockRule] | None = None
         self._last: Estimate | None = None
-
-    @property
-    def work(self) -> int:
-        """The cost of one point, which limits how many a rule may have."""
-        return self.potential.work
 
     def redraw(self, draw: int) -> None:
         self._draw = draw
@@ -237,7 +242,7 @@ class DenseObjective(PotentialObjective):
     def audit(self, iterate: Iterate, level: int) -> str | None:
         if level < self.first_final:
             return None
-        invalid = self.potential.invalid(iterate.gaussian.loc)
+        invalid = self.invalid(iterate.gaussian.loc)
         return self._disagreement(iterate, level) or invalid
 
     def _disagreement(self, iterate: Iterate, level: int) -> str | None:

@@ -16,8 +16,10 @@ from ..._base.internals import node_shapes, saved_factors
 from ..._base.pulse import beat
 from ..._base.seeding import seeded
 from ..._base.switches import unvalidated
+from ..._base.threads import torch_threads
 from ..._compiler.program.form import Program, UntraceableError
 from ..algebra.gaussian import Gaussian, working_dtype
+from .distributed import ALONE, Ranks
 from .fast_path import FastPath
 
 # Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
@@ -118,6 +120,8 @@ class Potential:
     """Whether it is known to draw minibatches or random numbers."""
     custom_function: str | None = None
     """The name of an autograd function in the model whose derivative a trace would not see."""
+    ranks: Ranks = ALONE
+    """Each has its own rows and a share of the prior. Only `values` and `gradients` sum over them."""
 
     def __init__(self, function: Callable[[Tensor], Any], dtype: torch.dtype) -> None:
         self.function = function
@@ -195,6 +199,11 @@ class Potential:
         self.chunk, self.custom_function = footprint.chunk(LARGEST_TENSOR, LEAST_CHUNK), footprint.custom_function
         self.work, self.operations = footprint.total, footprint.nodes
 
+    def agree_on_size(self) -> None:
+        """Ranks must choose the same routes and chunks, whatever their shards."""
+        works, operations, chunks = zip(*self.ranks.gather((self.work, self.operations, self.chunk)), strict=True)
+        self.work, self.operations, self.chunk = max(works), max(operations), min(chunks)
+
     def single(self, point: Tensor) -> Tensor:
         return as_scalar(self.function(point), self.source)
 
@@ -239,7 +248,7 @@ class Potential:
         def run(chunk: Tensor) -> tuple[Tensor, ...]:
             return self.differentiate(chunk) if gradient else (self(chunk),)
 
-        with torch.no_grad():
+        with torch.no_grad(), torch_threads(min(len(points), self.chunk) * self.work / self.operations):
             if len(points) <= self.chunk:
                 return run(points)
             chunks = (dict(enumerate(run(chunk))) for chunk in points.split(self.chunk))
@@ -268,12 +277,19 @@ class Potential:
         return unvalidated()
 
     def values(self, points: Tensor) -> Tensor:
-        return self.fast_path.evaluate(points, False)[0]
+        return self._summed(points, False)[0]
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """φ and ∇φ at each row."""
-        values, gradients = self.fast_path.evaluate(points, True)
+        values, gradients = self._summed(points, True)
         return values, gradients
+
+    def _summed(self, points: Tensor, gradient: bool) -> Sequence[Tensor]:
+        if self.ranks.size == 1:
+            return self.fast_path.evaluate(points, gradient)
+        with self.ranks.together():
+            digest = float(points.nan_to_num(0.0, 0.0, 0.0).sum())
+            return self.ranks.sums(self.fast_path.evaluate(points, gradient), digest)
 
     def differentiate(self, points: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         """φ and ∇φ at each row of one chunk. With `create_graph`, `points` must require gradients."""

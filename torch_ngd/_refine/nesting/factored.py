@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -80,6 +80,9 @@ class Factored:
     def node(self, scales: Tensor, start: Node) -> Node:
         assert start.fit is not None
         return self._node(scales.numpy(), self._fitter.near(scales.numpy(), start.fit))
+
+    def nodes(self, scales: Tensor, starts: Sequence[Node]) -> list[Node]:
+        return self.factors.each(lambda pair: self.node(*pair), zip(scales, starts, strict=True), factorises=True)
 
     def _node(self, scales: np.ndarray, fit: Fit | None) -> Node:
         held = torch.from_numpy(scales)

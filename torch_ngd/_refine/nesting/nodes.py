@@ -181,7 +181,7 @@ class Placer:
             with torch.device("cpu"):
                 uniform = stream.draw(size, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
             scales, starts = patches.place(uniform[:, 0], torch.special.ndtri(uniform[:, 1:]))
-            self._nodes += map(self.fitter.node, scales, starts)
+            self._nodes += self.fitter.nodes(scales, starts)
             scales = torch.stack([node.scales for node in self._nodes])
             found = Nest(list(self._nodes), -patches.log_density(scales) - math.log(len(scales)), self.chart, None)
             if _mostly_failed(found.nodes):

@@ -109,7 +109,7 @@ class Chart:
         known = [node for node in (*self.nodes, *others) if node.fit is not None]
         places = torch.linalg.solve(self.basis, (scales - self.origin).T).T
         nearest = torch.cdist(places, self.standard(known)).argmin(1).tolist()
-        return [fitter.node(own, known[index]) for own, index in zip(scales, nearest, strict=True)]
+        return fitter.nodes(scales, [known[index] for index in nearest])
 
 
 def draw_chart(fitter: Factored, centre: Node, tick: Tick) -> Chart | None:
@@ -120,7 +120,7 @@ def draw_chart(fitter: Factored, centre: Node, tick: Tick) -> Chart | None:
     for _ in range(MAX_WALK):
         tick("nesting")
         scales = torch.stack([arms[arm][-1].scales + arm[1] * step * axes[:, arm[0]] for arm, step in steps.items()])
-        fresh = [fitter.node(own, arms[arm][-1]) for own, arm in zip(scales, steps, strict=True)]
+        fresh = fitter.nodes(scales, [arms[arm][-1] for arm in steps])
         for arm, node in zip(list(steps), fresh, strict=True):
             last, top = arms[arm][-1].evidence, max(each.evidence for each in arms[arm])
             drop = last - node.evidence

@@ -73,7 +73,7 @@ def _move_error(target: Target, mixture: Mixture, seed: int) -> float:
     """A right move changes φ by the same amount for all of a node's draws. One that is off by δ adds δ·ε to that."""
     source, variances = generator(seed, 10), list[Tensor]()
     for index in systematic_resample(mixture.weights, MOVED_NODES, source).tolist():
-        points = mixture.at_node(index, MOVED_DRAWS, source)
+        points = mixture.at_node(index, mixture.noise(MOVED_DRAWS, source))
         shares = torch.rand(len(mixture.split.held), generator=source, dtype=points.dtype, device="cpu")
         moved = mixture.moved(index, points, shares.expand(MOVED_DRAWS, -1))
         before, after = target.potential.values(torch.cat([points, moved])).chunk(2)

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import torch
 
-from ..._base.batching import gathered
 from ..._base.seeding import generator
 from ..._chains.groups import FEWEST_GROUPS, independent_groups
-from ..._compiler.program.form import UntraceableError
 from ..._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
 from ..target import Target, Tick
 from .scales import large_factors
@@ -26,18 +24,15 @@ def split_unknown(target: Target, gaussian: Gaussian, seed: int, tick: Tick) -> 
         return None
     if (factors := large_factors(target, gaussian)) is not None and factors.is_convex(loc):
         return None
-    try:
-        found = independent_groups(target.potential.fast_path.program(loc), plates, ())
-    except UntraceableError:
-        return None
-    for energies, table in found:
+    for groups in independent_groups(target.potential, loc, plates, ()):
+        table = groups.table
         for count in map(len, torch.empty(TRIES, device="cpu").split(max(1, CHUNK_ELEMENTS // (4 * len(loc))))):
             tick("scouting")
             others = torch.randint(len(table), (count, len(table)), generator=source, device="cpu").to(loc.device)
             moves = loc[table[others]] - loc[table]
             points = loc.repeat(2 * count + 1, 1)
             points[1:, table] += torch.cat([moves, 0.5 * moves])
-            values = gathered(map(energies, points.split(energies.chunk)), len(points))["energies"]
+            values = groups.energies(points)
             ends, middles = (values[1:] - values[0]).chunk(2)
             distances, axes = (moves / sd[table]).abs().max(2)
             is_split = (distances > APART) & (middles > ends.clamp(min=0) + BARRIER)

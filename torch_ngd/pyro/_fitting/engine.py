@@ -26,8 +26,6 @@ class Engine:
         self.guide, self.seed, self._requested = guide, seed, options
         self.options = options
         self.ranks = Ranks(process_group, guide._parameters["loc"].device)
-        if guide._sparse and self.ranks.size > 1:
-            raise ValueError("process_group needs a dense precision, or blocks; drop it, or sparse=True.")
         self.potential = ModelPotential(program, guide._layout, seed, self.ranks)
         self.potential.differentiable = options.curvature != "value"
         self.potential.arbitrary_start = guide._source is not None and guide._source[1] is init_to_median
@@ -67,7 +65,7 @@ class Engine:
         if self._router is None or stochastic != self.options.stochastic or is_steady != self.router.wishes.is_steady:
             wishes = Wishes(guide._layout.shapes, guide._sparse, guide._pattern, guide._holds_dense, is_steady)
             self.options = replace(self._requested, stochastic=stochastic)
-            self._router = Router(potential, self.options, self.seed, self.ranks, wishes, state.gaussian.loc)
+            self._router = Router(potential, self.options, self.seed, wishes, state.gaussian.loc)
         potential.learn(list(self.params.values()))
         return state
 
@@ -87,7 +85,8 @@ class Engine:
     def step(self, state: State) -> State:
         if self.options.stochastic:
             self.potential.move_to(state.steps)
-        return self.router.step(state, self.potential.survey.period if self.ranks.size == 1 else 0)
+        with self.ranks.together():
+            return self.router.step(state, self.potential.survey.period if self.ranks.size == 1 else 0)
 
     def set_gradients(self, state: State) -> None:
         """Of the model's parameters, under the Gaussian of the last step."""

@@ -15,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..._base.seeding import derive, resolve_seed, seeded
+from ..._base.threads import managed
 from ..._core import storage
 from ..._core.control.record import StepRecord
 from ..._core.control.state import State
@@ -86,6 +87,7 @@ class PyroNGD(PyroOptim):
         given = any(engine.options.stochastic or engine.potential.program.given for engine in self._engines.values())
         return given or any(each.state.gaussian.precision.structure == "blocks" for each in self._tracked.values())
 
+    @managed()
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         params = list(params)
         try:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._base.batching import gathered
 from ..._base.seeding import derive, generator, seeded
 from ..._core.algebra.gaussian import Gaussian
-from ..._core.integration.distributed import Ranks
+from ..._core.integration.distributed import ALONE, Ranks
 from ..._core.integration.potential import Potential, derivative
 from .._internals import plain_safe_log
 from . import bounds, checks
@@ -37,10 +37,10 @@ class ModelPotential(Potential):
 
     source = "model"
 
-    def __init__(self, program: Program, layout: Layout, seed: int = 0, ranks: Ranks | None = None) -> None:
+    def __init__(self, program: Program, layout: Layout, seed: int = 0, ranks: Ranks = ALONE) -> None:
         super().__init__(self._evaluate, layout.dtype)
         self.program, self.layout = program, layout
-        self.ranks = ranks or Ranks(None, torch.device("cpu"))
+        self.ranks = ranks
         self.survey, self.density = _survey.Survey(), Density(share=1 / self.ranks.size)
         self.strict = pyro.distributions.is_validation_enabled()
         self._batches, self._assistant = Batches(seed), Assistant()
@@ -94,6 +94,7 @@ class ModelPotential(Potential):
         self.bounded = self.layout.scales(point.device)
         with self.ranks.together(), torch.enable_grad(), self.context(), plain_safe_log():
             factors = _survey.inspect(self, point)
+        self.agree_on_size()
         if self.ranks.size > 1:
             # The priors: latent sites, and factors that come out the same on every rank.
             everyone = self.ranks.gather(factors)
@@ -122,7 +123,11 @@ class ModelPotential(Potential):
             return derived_values(self.run(point), self.survey.derived, self.survey.observed)
 
         with torch.no_grad():
-            return gathered((self.map(values, chunk) for chunk in points.split(self.chunk)), len(points))
+            own = gathered((self.map(values, chunk) for chunk in points.split(self.chunk)), len(points))
+        if self.ranks.size == 1:
+            return own
+        shards = enumerate(self.ranks.gather({name: part.cpu() for name, part in own.items()}))
+        return {f"{name} on rank {rank}": part for rank, shard in shards for name, part in shard.items()}
 
     def constrain(self, points: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The latent sites' values and log-Jacobians at each row, differentiably."""
@@ -148,7 +153,8 @@ class ModelPotential(Potential):
                     self.program, self.layout, like.to(self.dtype), self._batches, self.density.plate_nesting
                 ).free
                 rows.append(torch.cat([part.reshape(-1).to(like) for part in free.values()]))
-        return torch.stack(rows) if rows else like.new_empty(0, len(like))
+        draws = torch.stack(rows) if rows else like.new_empty(0, len(like))
+        return self.ranks.gather(draws)[0].to(like)
 
     def invalid(self, point: Tensor) -> str | None:
         if not self.strict:

@@ -15,6 +15,7 @@ from ..._base.arguments import check_count
 from ..._base.batching import gathered
 from ..._base.errors import ConvergenceWarning, warn
 from ..._base.seeding import generator, seeded
+from ..._base.threads import managed
 from ..._refine.posterior import Draws
 from ..._report.export import Content, Request, evenly_spaced, known, listed
 from ..._report.fingerprint import Fingerprint, is_fit_of
@@ -54,6 +55,8 @@ class PyroResult(Result):
         "written to, cannot change."
     )
     _other_remedy = ", or result.nuts()"
+    _is_shard = False
+    """Whether it was unpickled with one rank's rows, which are not the data that it was fitted to."""
 
     def __init__(self, record: Record, layout: Layout, params: dict[str, Tensor]) -> None:
         super().__init__(record, None)
@@ -74,9 +77,9 @@ class PyroResult(Result):
         potential.pin(self.params)
         potential.differentiable = self._differentiable
         self._plates = potential.survey.plates
-        self._published, self._target, self._fingerprint, gaussian = False, None, None, self._record.gaussian
-        if complete and not potential.survey.noisy and potential.ranks.size == 1:
-            self._target = Target(
+        self._published, self._fingerprint, gaussian, target = False, None, self._record.gaussian, None
+        if complete and not potential.survey.noisy:
+            target = Target(
                 potential,
                 self._record.spent,
                 differentiable=self._differentiable,
@@ -86,6 +89,7 @@ class PyroResult(Result):
                 shapes=self._layout.shapes,
                 derived=potential.derived if potential.survey.derived or potential.survey.observed else None,
             )
+        self._aim_at(target)
         return self
 
     def _with(self, record: Record) -> PyroResult:
@@ -116,6 +120,7 @@ class PyroResult(Result):
         """The dense covariance of the flat, unconstrained latents."""
         return self._record.covariance().to(self._record.dtype)
 
+    @managed()
     def sample(
         self,
         count: int = 1000,
@@ -148,6 +153,7 @@ class PyroResult(Result):
         draws.update(self._predictor(latents, seed).discrete(discrete))
         return {name: draws[name] for name in names}
 
+    @managed(with_torch=True)
     def predict(
         self,
         args: Sequence[Any] = (),
@@ -171,6 +177,7 @@ class PyroResult(Result):
         """
         return self._predictor(self._latents(count, seed), seed).predict(args, kwargs, listed(redraw), model)
 
+    @managed(with_torch=True)
     def log_likelihood(
         self,
         args: Sequence[Any] = (),
@@ -200,6 +207,7 @@ class PyroResult(Result):
     def _has_fitted_data(self) -> bool:
         return self._target is not None and not self._other_data and self._is_unchanged()
 
+    @managed(with_torch=True)
     def nuts(
         self,
         num_samples: int = 1000,
@@ -220,6 +228,7 @@ class PyroResult(Result):
         names = self._reported() if deterministic else list(self._layout)
         return run_nuts(self._potential, self._gaussian, names, num_samples, warmup_steps, seed, progress, options)
 
+    @managed()
     def attach(self, model: Any, args: Iterable[Any] = (), kwargs: dict[str, Any] | None = None) -> PyroResult:
         """Connect the result to its model, and return it.
 
@@ -251,7 +260,7 @@ class PyroResult(Result):
             advice = "Not reliable: it was refined on other data than those attached. Run result.refine() again."
             self._diagnosis = record.diagnosis if same else Diagnosis(False, advice)
 
-    def _attach(self, program: Program) -> None:
+    def _attach(self, program: Program, is_shard: bool = False) -> None:
         guide = AutoPrecisionNormal(program.model, sparse=self._asked_sparse)
         guide._reads_store, guide._only = False, frozenset(self._layout)
         with seeded(self._record.seed):
@@ -271,19 +280,22 @@ class PyroResult(Result):
         found = {name: param.value.shape for name, param in potential.survey.params.items()}
         if found != (saved := {name: value.shape for name, value in self.params.items()}):
             raise ValueError(f"The model has the parameters {found}, but the result has {saved}.")
-        self._layout = guide._layout
-        self._connect(guide, potential, complete)
+        self._layout, self._is_shard = guide._layout, is_shard
+        self._connect(guide, potential, complete and not is_shard)
 
     @property
     def _asked_sparse(self) -> bool | None:
         return None if self._densifies or self.structure == "blocks" else self._is_sparse
 
     def _connection(self) -> Any:
-        return self._potential and (replace(self._potential.program, params={}), self._differentiable)
+        if (potential := self._potential) is None:
+            return None
+        is_whole = potential.ranks.size == 1 and not self._is_shard
+        return replace(potential.program, params={}), self._differentiable, *([] if is_whole else ["shard"])
 
     def _reconnect_to(self, connection: Any) -> None:
-        program, self._differentiable = connection
-        self._attach(program)
+        program, self._differentiable, *is_shard = connection
+        self._attach(program, bool(is_shard))
 
     def _check_surroundings(self) -> None:
         check_handlers(self._potential, self._record.gaussian, _handlers.around_posterior())
