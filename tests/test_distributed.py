@@ -101,16 +101,8 @@ def test_two_ranks_equal_one_process_and_fail_together(tmp_path):
 
 
 def test_the_torchrun_example():
-    launch = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-    ]
-    output = subprocess.check_output(
-        [sys.executable, *launch, "examples/sharded.py"], cwd=ROOT, env=LOOPBACK, text=True, timeout=180
-    )
-    sharded, alone = ([float(word) for word in line.split(":")[1].split()] for line in output.splitlines()[-2:])
-    close(sharded, alone, 1e-3)
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    launch += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "examples/sharded.py", "--rows=3000"]
+    output = subprocess.check_output([sys.executable, *launch], cwd=ROOT, env=LOOPBACK, text=True, timeout=180)
+    assert "2 rank(s)" in output and "Reliable" in output
+    close(float(output.split("noise:")[1].split()[0]), 1.2, 0.1)

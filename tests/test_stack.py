@@ -17,6 +17,7 @@ from pyro.infer import Predictive
 
 import torch_ngd
 from torch_ngd import CheckpointError
+from torch_ngd._base import loops
 from torch_ngd._report.export import import_arviz
 from torch_ngd.nn import KroneckerNGD
 from torch_ngd.pyro import AutoPrecisionNormal
@@ -266,10 +267,8 @@ def test_without_pymetis_a_grid_still_has_little_fill(monkeypatch):
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     caching = importlib.import_module("numba.core.caching")
     monkeypatch.setattr(getattr(caching, "CacheImpl", None) or caching._CacheImpl, "_locator_classes", [])
-    from torch_ngd._sparse_algebra import ldl
-
-    assert ldl.compiled(_doubled)(3) == 6
+    assert loops.compiled(_last)(np.arange(1000)) == 999
 
 
-def _doubled(number):
-    return 2 * number
+def _last(numbers):
+    return numbers[-1]

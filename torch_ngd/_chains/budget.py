@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable
 
+from .._base.compiled import COMPILING
 from .._base.pulse import OutOfTime
 from .._core.integration.potential import Potential
 
@@ -74,8 +75,10 @@ class Budget:
         self._otherwise += microseconds / self._microseconds
         self.tick(self._stage)
 
-    def beat(self, *_: object) -> None:
+    def beat(self, doing: str) -> None:
         """Long work that knows no stage, such as tracing, still meets the deadline. Ranks stop only together."""
+        if doing == COMPILING:
+            self._show(doing, 0.0)
         if time.monotonic() > self._deadline and self._stop is None and self._ranks.size == 1:
             raise OutOfTime
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import torch
 from scipy.linalg import blas
 
-from .._sparse_algebra import ldl
+from .._base.loops import compiled, unsigned
 from .linear import Array
 from .scales import NotFactorableError
 
@@ -55,15 +55,23 @@ class Design:
 
     def means(self, atoms: Array) -> Array:
         means = np.empty(self.count)
-        _times(*self._arrays, atoms, 0, self.count, means)
+        _times(*self._arrays, atoms, 0, means)
         return means
 
     def pull_back(self, slopes: Array, into: Array) -> None:
-        _spread(*self._arrays, np.ascontiguousarray(slopes), 0, self.count, into)
+        _spread(*self._arrays, np.ascontiguousarray(slopes), 0, into)
 
     def squares(self, atoms: Array, weights: Array, factor: float, into: Array) -> float:
         """Σ wᵢηᵢ² at these atoms. Its gradient times `factor` is added, in the same pass over the rows."""
-        return float(_squares(*self._arrays, atoms, weights, factor, into, np.empty(1024)))
+        total = 0.0
+        for first in range(0, self.count, PIECE // 4):
+            means = np.empty(min(PIECE // 4, self.count - first))
+            _times(*self._arrays, atoms, first, means)
+            weighted = weights[first : first + len(means)] * means
+            total += float(weighted @ means)
+            weighted *= 2 * factor
+            _spread(*self._arrays, weighted, first, into)
+        return total
 
 
 def _compressed(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
@@ -193,7 +201,7 @@ def _row_pairs(one: sp.csr_array, other: sp.csr_array, same: bool) -> tuple[sp.c
     return sp.csr_array((values, numbers, starts.astype(np.int32)), (len(counts), len(first))), first, second
 
 
-@ldl.compiled
+@compiled
 def _pair_up(
     starts: Array, atoms: Array, values: Array, other_starts: Array, other_atoms: Array, other_values: Array,
     same: bool, first: Array, second: Array, products: Array,
@@ -215,7 +223,7 @@ def number_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array, 
     return numbers, first[examples[:count]].astype(np.int64), second[examples[:count]].astype(np.int64)
 
 
-@ldl.compiled
+@compiled
 def _number_pairs(
     first: Array, second: Array, starts: Array, order: Array, latest: Array, numbers: Array, examples: Array
 ) -> int:
@@ -233,7 +241,7 @@ def _number_pairs(
     return count
 
 
-@ldl.compiled
+@compiled
 def _fill_transposed(starts: Array, atoms: Array, values: Array, places: Array, block: Array) -> None:
     """The columns that have a place, as rows."""
     for row in range(len(starts) - 1):
@@ -242,12 +250,12 @@ def _fill_transposed(starts: Array, atoms: Array, values: Array, places: Array, 
                 block[places[atoms[entry]], row] += values[entry]
 
 
-@ldl.compiled
+@compiled
 def _times(
-    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, first: int, count: int,
-    into: Array,
-) -> None:  # fmt: skip
-    """The predictors of so many rows, from the `first` on."""
+    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, first: int, into: Array
+) -> None:
+    """The predictors of as many rows as fit `into`, from the `first` on."""
+    count = len(into)
     for row in range(count):
         total = 0.0
         for place in range(starts[first + row], starts[first + row + 1]):
@@ -255,52 +263,34 @@ def _times(
         into[row] = total
     for column in range(len(columns)):
         weight = at[columns[column]]
-        for offset in range(np.uint64(count)):
-            into[offset] += weight * dense[column, np.uint64(first) + offset]
+        for offset in range(unsigned(count)):
+            into[offset] += weight * dense[column, unsigned(first) + offset]
 
 
-@ldl.compiled
+@compiled
 def _spread(
-    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, slopes: Array, first: int, count: int,
-    into: Array,
-) -> None:  # fmt: skip
+    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, slopes: Array, first: int, into: Array
+) -> None:
     """The adjoint of `_times`."""
+    count = len(slopes)
     for row in range(count):
         for place in range(starts[first + row], starts[first + row + 1]):
             into[atoms[place]] += values[place] * slopes[row]
     for column in range(len(columns)):
         total = 0.0
-        for offset in range(np.uint64(count)):
-            total += slopes[offset] * dense[column, np.uint64(first) + offset]
+        for offset in range(unsigned(count)):
+            total += slopes[offset] * dense[column, unsigned(first) + offset]
         into[columns[column]] += total
 
 
-@ldl.compiled
-def _squares(
-    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, weights: Array, factor: float,
-    into: Array, means: Array,
-) -> float:  # fmt: skip
-    """In pieces as long as `means`, which stay in the cache."""
-    total = 0.0
-    for first in range(0, len(weights), len(means)):
-        count = len(means) if first + len(means) < len(weights) else len(weights) - first
-        _times(starts, atoms, values, columns, dense, at, first, count, means)
-        for offset in range(np.uint64(count)):
-            weighted = weights[np.uint64(first) + offset] * means[offset]
-            total += weighted * means[offset]
-            means[offset] = 2 * factor * weighted
-        _spread(starts, atoms, values, columns, dense, means, first, count, into)
-    return total
-
-
-@ldl.compiled
+@compiled
 def _add_column_products(left: Array, first: int, right: Array, into: Array) -> None:
     for column in range(len(right)):
-        for offset in range(np.uint64(right.shape[1])):
-            into[np.uint64(first) + offset] += left[column, np.uint64(first) + offset] * right[column, offset]
+        for offset in range(unsigned(right.shape[1])):
+            into[unsigned(first) + offset] += left[column, unsigned(first) + offset] * right[column, offset]
 
 
-@ldl.compiled
+@compiled
 def _add_mixed(
     starts: Array, atoms: Array, values: Array, dense: Array, block: Array, weight: float, into: Array
 ) -> None:
@@ -314,7 +304,7 @@ def _add_mixed(
         into[row] += weight * total
 
 
-@ldl.compiled
+@compiled
 def _spread_mixed(
     starts: Array, atoms: Array, values: Array, dense: Array, slopes: Array, weight: float, into: Array
 ) -> None:

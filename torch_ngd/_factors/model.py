@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from .._base import threads
+from .._base.loops import compiled
 from .._base.pulse import beat
 from .._compiler.native.kernel import Kernel
 from .._compiler.program.form import Program
 from .._core.integration.distributed import ALONE, Ranks
-from .._sparse_algebra import ldl
 from .._sparse_algebra.pattern import MAX_FILL, Pattern, TooDenseError
 from .._sparse_algebra.sums import RunningSums
 from .design import Atoms
@@ -247,13 +247,13 @@ class Factors:
         return {"value": values[:, None], "gradient": gradients}
 
 
-@ldl.compiled
+@compiled
 def _scale_pairs(first: Array, second: Array, entries: Array, each: Array, covariances: Array, into: Array) -> None:
     for pair in range(len(first)):
         into[pair] = each[first[pair]] * each[second[pair]] * covariances[entries[pair]]
 
 
-@ldl.compiled
+@compiled
 def _gather_pairs(
     first: Array, second: Array, entries: Array, each: Array, covariances: Array, slopes: Array, by_entry: Array,
     by_atom: Array,
@@ -266,7 +266,7 @@ def _gather_pairs(
         by_atom[other] += slopes[pair] * covariances[entry] * each[one]
 
 
-@ldl.compiled
+@compiled
 def _add_times_pairs(first: Array, second: Array, slopes: Array, atoms: Array, into: Array) -> None:
     """The Hessian in the atoms, times them."""
     for pair in range(len(first)):

@@ -1,4 +1,4 @@
-"""Read a model as factors, if it has any. Importing this needs no numba."""
+"""Read a model as factors, if it has any. Importing this needs no SciPy."""
 
 from __future__ import annotations
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._sparse_algebra.ldl import Array, compiled
+from .._base.loops import compiled
+from .._sparse_algebra.ldl import Array
 
 
 @compiled

@@ -244,7 +244,7 @@ class Routes:
     def _nested(self, base: Refinement) -> Answers:
         if (factors := self._factors(base.gaussian)) is None:
             return
-        from .nesting.route import UnfitError, nested  # It needs numba.
+        from .nesting.route import UnfitError, nested  # It needs SciPy.
 
         try:
             found = nested(self.target, base, factors, self.seed, self.budget, insists=bool(self.over))

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import ctypes
+from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
-from numba.extending import get_cython_function_address
+from scipy.linalg import cython_lapack
 
+from .._base.loops import compiled
 from .._compiler.program.stages import LowRank, Permutation, Scale, Shears, Stage
 from . import ldl
 from .ldl import Array
@@ -18,12 +21,19 @@ TINY = 1e-300
 WEAK_PIVOT = 1e-7
 
 
+@cache
+def _routine(name: str) -> Any:
+    """SciPy's LAPACK is half again as fast as torch's. Its Python wrappers hold the GIL, and this does not."""
+    capsule, api = ctypes.py_object(cython_lapack.__pyx_capi__[name]), ctypes.pythonapi
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    open_capsule = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+    return ctypes.CFUNCTYPE(None, ctypes.c_char_p, *[ctypes.c_void_p] * 4)(open_capsule(capsule, label))
+
+
 def _lapack(name: str, matrix: Array) -> int:
-    """In place, on the upper triangle. SciPy's is half again as fast as torch's, but its wrappers hold the GIL."""
-    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    """In place, on the upper triangle."""
     size, status = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int()
-    routine = ctypes.CFUNCTYPE(None, ctypes.c_char_p, *[ctypes.c_void_p] * 4)(address)
-    routine(b"L", size, matrix.ctypes.data, size, ctypes.byref(status))
+    _routine(name)(b"L", size, matrix.ctypes.data, size, ctypes.byref(status))
     return status.value
 
 
@@ -151,7 +161,7 @@ def row_products(rows: Array, columns: Array, first: Array, second: Array) -> Ar
     return products
 
 
-@ldl.compiled
+@compiled
 def _row_products(rows: Array, columns: Array, first: Array, second: Array, into: Array) -> None:
     for entry in range(len(rows)):
         total, row, column = 0.0, rows[entry], columns[entry]

@@ -3,32 +3,18 @@
 L is stored by columns (`starts`, `rows`), each led by its diagonal place, which holds the pivot.
 The factorisation is our own because it must repair pivots as it meets them, and must know its fill before
 it allocates; the libraries that install from permissive wheels do neither.
-
-numba compiles each array function, slice or allocation that a kernel uses as well, which takes longer than the kernel.
-So the kernels that every large model needs are plain loops, and fill arrays that their callers have made.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from numba import njit
 
+from .._base.loops import compiled, unsigned
 from .._base.threads import each
 
 Array = np.ndarray
 # The vectors that a solve takes together, for one pass over the factor.
 AT_ONCE = 32
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "nogil": True, "no_cfunc_wrapper": True}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)  # No folder can be written to, so each process compiles for itself.
 
 
 def symbolic(row_starts: Array, columns: Array, limit: int, starts: Array, rows: Array) -> int:
@@ -117,16 +103,15 @@ def _factorise(
             column, count = np.int64(rows[top + local]), height - local
             lead = starts[column]
             is_full = starts[column + 1] - lead == len(floors) - column
-            # Unsigned indices spare the wrap-around test, and so vectorise.
             if is_full and end - first == 1 and local > 0:  # An effect that meets only the dense tail.
-                weight, base = values[top + local] * values[top], np.uint64(lead - column)
-                for entry in range(np.uint64(top + local), np.uint64(top + height)):
+                weight, base = values[top + local] * values[top], unsigned(lead - column)
+                for entry in range(unsigned(top + local), unsigned(top + height)):
                     values[base + rows[entry]] -= weight * values[entry]
                 continue
             for earlier in range(first, end if column >= end else column):
-                begin = np.uint64(starts[earlier] + local - (earlier - first))
+                begin = unsigned(starts[earlier] + local - (earlier - first))
                 weight = values[begin] * values[starts[earlier]]
-                for step in range(np.uint64(count)):
+                for step in range(unsigned(count)):
                     work[step] = (work[step] if earlier > first else 0.0) + weight * values[begin + step]
             place = lead
             for offset in range(count if local > 0 else 0):
@@ -180,9 +165,9 @@ def _selected_inverse(starts: Array, rows: Array, bounds: Array, factor: Array, 
                 continue
             diagonal = 1 / factor[lead]
             for offset in range(1, count):
-                total, begin = 0.0, np.uint64(at + offset * height)
-                for inner in range(np.uint64(1), np.uint64(count)):
-                    total += front[begin + inner] * factor[np.uint64(lead) + inner]
+                total, begin = 0.0, unsigned(at + offset * height)
+                for inner in range(unsigned(1), unsigned(count)):
+                    total += front[begin + inner] * factor[unsigned(lead) + inner]
                 inverse[lead + offset] = front[at + offset] = front[begin] = -total
                 diagonal += total * factor[lead + offset]
             inverse[lead] = front[at] = diagonal
@@ -196,8 +181,8 @@ def _invert_against_tail(starts: Array, rows: Array, factor: Array, inverse: Arr
     diagonal = 1 / factor[top]
     for own in range(top + 1, end):
         column, weight = np.int64(rows[own]), factor[own]
-        base, total = np.uint64(starts[column] - column), inverse[starts[column]] * weight
-        for other in range(np.uint64(own + 1), np.uint64(end)):
+        base, total = unsigned(starts[column] - column), inverse[starts[column]] * weight
+        for other in range(unsigned(own + 1), unsigned(end)):
             entry = inverse[base + rows[other]]
             total += entry * factor[other]
             inverse[other] -= entry * weight
@@ -225,8 +210,8 @@ def _copy_tail(values: Array, dense: Array, scales: Array, packs: bool) -> None:
     size = len(dense)
     place = len(values) - size * (size + 1) // 2
     for column in range(size):
-        base, scale = np.uint64(place - column), scales[column]
-        for row in range(np.uint64(column), np.uint64(size)):
+        base, scale = unsigned(place - column), scales[column]
+        for row in range(unsigned(column), unsigned(size)):
             if packs:
                 values[base + row] = dense[column, row] * scale
             else:
@@ -264,11 +249,11 @@ def _transfer(vectors: Array, places: Array, scales: Array, work: Array, inwards
 @compiled
 def _substitute(starts: Array, rows: Array, factor: Array, work: Array, width: int, forwards: bool) -> None:
     """With L, or backwards with Lᵀ."""
-    size, lanes = len(starts) - 1, np.uint64(width)
+    size, lanes = len(starts) - 1, unsigned(width)
     for number in range(size):
         column = number if forwards else size - 1 - number
-        here, total = np.uint64(column * width), 0.0
-        for place in range(np.uint64(starts[column] + 1), np.uint64(starts[column + 1])):
+        here, total = unsigned(column * width), 0.0
+        for place in range(unsigned(starts[column] + 1), unsigned(starts[column + 1])):
             there, weight = rows[place] * lanes, factor[place]
             if width > 1:
                 target, source = (there, here) if forwards else (here, there)

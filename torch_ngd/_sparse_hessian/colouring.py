@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._sparse_algebra.ldl import Array, compiled
+from .._base.loops import compiled
+from .._sparse_algebra.ldl import Array
 from .._sparse_algebra.pattern import Pattern
 
 

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from .._base.errors import NonFiniteError
+from .._base.loops import compiled
 from .._base.seeding import generator
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
 from .._core.algebra.update import Origin, Proposal
 from .._core.integration.objective import PotentialObjective
 from .._core.integration.potential import Potential, derivative
 from .._core.options import Options
-from .._sparse_algebra.ldl import Array, compiled
+from .._sparse_algebra.ldl import Array
 from .._sparse_algebra.pattern import Pattern, TooDenseError, is_hub
 from .._sparse_algebra.precision import SparsePrecision, to_numpy
 from .colouring import Colouring

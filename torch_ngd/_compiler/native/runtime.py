@@ -9,12 +9,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, finalize
 
 import numpy as np
 import torch
 
-from ..._base.pulse import beat
+from ..._base.compiled import compiling
 from ..._base.threads import on_threads
 from .routines import Repeat, Routine, Worker
 from .vectors import Module
@@ -24,18 +24,25 @@ _LOCK = threading.Lock()
 KEPT_BATCHES = 24
 
 
+class _Memory:
+    """That of routines which were compiled together. It is freed when nobody holds any of them."""
+
+    def __init__(self, engine: Any, context: Any) -> None:
+        # The engine must go before its context, which the garbage collector would not know.
+        finalize(self, lambda: (engine.close(), context.close())).atexit = False
+
+
 @dataclass(frozen=True, eq=False)
 class Code:
     """Whoever runs it must hold on to it."""
 
     address: int
-    engine: Any
-    """Owns its memory, and frees that when it is dropped."""
+    memory: _Memory
 
 
 _KNOWN: WeakValueDictionary[tuple[Routine, int], Code] = WeakValueDictionary()
-_RECENT: OrderedDict[int, dict[Routine, Code]] = OrderedDict()
-"""By engine, the last used last."""
+_RECENT: OrderedDict[_Memory, dict[Routine, Code]] = OrderedDict()
+"""The last used comes last."""
 
 
 @cache
@@ -65,23 +72,25 @@ def compiled(routines: Iterable[Routine], lanes: int) -> dict[Routine, Code]:
         if new := [routine for routine in routines if routine not in found]:
             found |= _batch(new, lanes)
         for routine, code in found.items():
-            _RECENT.setdefault(id(code.engine), {})[routine] = _KNOWN[routine, lanes] = code
-            _RECENT.move_to_end(id(code.engine))
+            _RECENT.setdefault(code.memory, {})[routine] = _KNOWN[routine, lanes] = code
+            _RECENT.move_to_end(code.memory)
         while len(_RECENT) > KEPT_BATCHES:
             _RECENT.popitem(last=False)
     return found
 
 
+@compiling()
 def _batch(routines: list[Routine], lanes: int) -> dict[Routine, Code]:
-    beat("compiling")
     module, llvm = Module(lanes), _llvm()
     for number, routine in enumerate(routines):
         routine.define(module, f"routine{number}")
-    parsed = llvm.parse_assembly(str(module), llvm.create_context())  # The global context never frees its constants.
+    context = llvm.create_context()  # The global one never frees its constants.
+    parsed = llvm.parse_assembly(str(module), context)
     parsed.verify()
     engine = llvm.create_mcjit_compiler(parsed, _machine())
     engine.finalize_object()
-    return {each: Code(engine.get_function_address(f"routine{n}"), engine) for n, each in enumerate(routines)}
+    memory = _Memory(engine, context)
+    return {each: Code(engine.get_function_address(f"routine{n}"), memory) for n, each in enumerate(routines)}
 
 
 def address_of(array: np.ndarray) -> int:

@@ -100,31 +100,32 @@ def run(
     # Ranks may only stop together, between steps. A fit that nobody watches leaves an outer listener in place.
     is_watched = watch.progress or watch.max_seconds is not None
     try:
-        while len(history) < max_steps:
-            with listening(listen) if is_watched else nullcontext(), ranks.together():
-                state = advance(state)
-            assert state.record is not None
-            history.append(state.record)
-            if bar is not None:
-                bar.set_description_str("torch-ngd", refresh=False)
-                bar.set_postfix_str(f"loss {state.loss:.6g}, residual {state.record.residual:.2g}", refresh=False)
-                bar.update()
-            if watch.callback is not None:
-                watch.callback(state.record)
-            if state.converged or state.problem:
-                problem = state.problem
-                break
-            if watch.max_seconds is not None and any(ranks.gather(watch.is_late)):
-                problem = watch.out_of_time
-                break
-            if len(history) == max_steps // 2:
-                halfway = state.gaussian
-        else:
-            restless = int(state.gaussian.shifts(halfway.loc, halfway.precision.sd).argmax())
-            problem = (
-                f"it ran out of steps (max_steps={max_steps}), with {name(restless)} moving most. Raise "
-                "max_steps; if that unknown only keeps growing, the posterior is improper and needs a prior"
-            )
+        with ranks.together():
+            while len(history) < max_steps:
+                with listening(listen) if is_watched else nullcontext():
+                    state = advance(state)
+                assert state.record is not None
+                history.append(state.record)
+                if bar is not None:
+                    bar.set_description_str("torch-ngd", refresh=False)
+                    bar.set_postfix_str(f"loss {state.loss:.6g}, residual {state.record.residual:.2g}", refresh=False)
+                    bar.update()
+                if watch.callback is not None:
+                    watch.callback(state.record)
+                if state.converged or state.problem:
+                    problem = state.problem
+                    break
+                if watch.max_seconds is not None and any(ranks.gather(watch.is_late)):
+                    problem = watch.out_of_time
+                    break
+                if len(history) == max_steps // 2:
+                    halfway = state.gaussian
+            else:
+                restless = int(state.gaussian.shifts(halfway.loc, halfway.precision.sd).argmax())
+                problem = (
+                    f"it ran out of steps (max_steps={max_steps}), with {name(restless)} moving most. Raise "
+                    "max_steps; if that unknown only keeps growing, the posterior is improper and needs a prior"
+                )
     except OutOfTime:
         if not is_watched:
             raise

@@ -78,7 +78,7 @@ def _start(objective: Objective, state: State, options: Options, lr: float | Ten
 def _move(objective: Objective, state: State, options: Options, lr: float | Tensor) -> tuple[State, float]:
     """Propose updates until one is accepted. Also return how far this level's optimum then is, in sds."""
     start, rung, outcome = state.iterate, state.rung, None
-    at_rest = state.problem or start.residual < stopping.ROUNDING or (state.converged and state.stall.idle > 2)
+    at_rest = state.problem or stopping.is_rounding(start) or (state.converged and state.stall.idle > 2)
     if not options.line_search:
         outcome = Outcome(bare_step(objective, start, rung.level, lr, options), state.pace, state.momentum.emptied(), 1)
     elif not at_rest:

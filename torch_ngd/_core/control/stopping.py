@@ -13,7 +13,7 @@ from .ladder import allowed_error, misfit
 TOLERABLE = 0.1
 # A fit that is left with a larger cubature error than this, in sds, has not converged.
 WORST_ERROR = 0.15
-# Below this residual a further step would only follow rounding.
+# Below this residual for each unknown, up to a thousand of them, a further step would only follow rounding.
 ROUNDING = 1e-9
 # Rounding of this many nats in φ is what the cubature's error consists of, and more points hardly reduce it.
 COARSE_ROUNDING = 0.05
@@ -21,6 +21,10 @@ COARSE_ROUNDING = 0.05
 PRESUMED_SLOWNESS = 16.0
 # A fit is not worth more points after this many steps, if ln p − ln q still has this variance.
 LONG_FIT, GROSS_MISFIT = 64, 10.0
+
+
+def is_rounding(iterate: Iterate) -> bool:
+    return iterate.residual < ROUNDING * min(iterate.gaussian.precision.dim, 1000)
 
 
 def distance_left(start: Iterate, end: Iterate, move: float, slowness: float) -> float:
