@@ -78,12 +78,13 @@ def ranks(model, seed):
     quantities = {name: values[:, 0] for name, values in both.items()}
     quantities |= {"contrast": predictor[:, 1] - predictor[:, 2], "total": predictor.exp().sum(1)}
 
-    def log_likelihood(number):
-        values = {name: each[number].reshape(truth[name].shape[1:]) for name, each in both.items()}
+    def log_likelihood(values):
         site = pyro.poutine.trace(pyro.condition(given, values)).get_trace().nodes["y"]
         return site["fn"].log_prob(site["value"])
 
-    quantities["log likelihood"] = torch.stack(list(map(log_likelihood, range(DRAWS // 4))))
+    with pyro.validation_enabled(False):
+        latents = {name: each.reshape(-1, *truth[name].shape[1:]) for name, each in both.items()}
+        quantities["log likelihood"] = torch.vmap(log_likelihood)(latents)
     found = {name: float(((x[1:] < x[0]).sum() + torch.rand(())) / len(x)) for name, x in quantities.items()}
     return found, better.diagnose().evidence
 
@@ -98,11 +99,13 @@ def calibration(model, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=100)
-    count = parser.parse_args().count
+    parser.add_argument("--only", default="", help="run the models whose names contain one of these, parted by commas")
+    options = parser.parse_args()
+    count, parts = options.count, options.only.split(",")
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore")
     heading(f"{count} data sets each", ["model", "share called reliable", "p-value", "routes", "seconds each"])
-    for model in MODELS:
+    for model in (model for model in MODELS if any(part in model.__name__ for part in parts)):
         seconds, (share, p_value, routes) = timed(lambda model=model: calibration(model, count))
         row(model.__name__, share, p_value, ", ".join(f"{n} {name}" for name, n in routes.items()), seconds / count)
 

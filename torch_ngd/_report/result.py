@@ -489,5 +489,5 @@ def _unpickled(kind: type[Result], packed: dict[str, Any], connection: Any) -> R
 
 
 def _advance(bar: tqdm, stage: str, share: float) -> None:
-    bar.set_postfix_str(stage, refresh=stage != bar.postfix)
+    bar.set_postfix_str(stage, refresh=not bar.disable and stage != bar.postfix)
     bar.update(max(0, min(100, round(100 * share)) - bar.n))

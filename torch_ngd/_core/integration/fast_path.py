@@ -122,6 +122,10 @@ class FastPath:
         return self._active
 
     @property
+    def is_traced(self) -> bool:
+        return self._program is not None
+
+    @property
     def spent(self) -> float:
         """The task's work so far, in microseconds of the plain model."""
         return self._spent
