@@ -10,10 +10,11 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 
 import torch_ngd
+from torch_ngd._base import costs
 from torch_ngd._core.algebra.blocks import BlockPrecision, BlockRoot, Blocks
 from torch_ngd._core.blocks import ridges
 from torch_ngd._core.blocks.grouping import group
-from torch_ngd._routes import costs, router
+from torch_ngd._routes import router
 from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
 
 from .helpers import close, errors, fit, fit_model, run_svi
@@ -23,7 +24,7 @@ from .helpers import close, errors, fit, fit_model, run_svi
 def by_blocks(monkeypatch):
     """Nothing but blocks is affordable, and nothing is read as factors."""
     monkeypatch.setattr(costs, "SMALL", 10)
-    monkeypatch.setattr(costs, "affords", lambda potential, microseconds: False)
+    monkeypatch.setattr(costs, "affords_full_rank", lambda *_: False)
     monkeypatch.setattr(router, "factors_of", lambda *args, **kwargs: None)
 
 

@@ -10,13 +10,14 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 
 import torch_ngd
+from torch_ngd._base import costs
 from torch_ngd._core.algebra.dense import DensePrecision
 from torch_ngd._core.algebra.gaussian import Gaussian
 from torch_ngd._core.integration import cubature
 from torch_ngd._factors import path
 from torch_ngd._factors.model import Factors
 from torch_ngd._factors.objective import FactorObjective
-from torch_ngd._routes import costs
+from torch_ngd._routes.router import Router
 from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
 
 from .helpers import close, errors, fit, fit_model
@@ -286,7 +287,7 @@ def test_draws_that_would_not_fit_in_memory_are_refused_at_once():
 def test_a_checkpoint_of_a_fit_by_factors_resumes_exactly(groups, sparse, monkeypatch):
     y = binary_pairs(groups)[0]
     if groups == 12:  # It is read late, once its black box has taken two steps.
-        monkeypatch.setattr(costs, "plain_dense_step", lambda potential, dim, points=0: 6e5 * (points > 20))
+        monkeypatch.setattr(Router, "_first_dense_step", lambda router, points=0: 6e5 * (points > 20))
 
     def run(steps, state=None):
         pyro.clear_param_store()
@@ -338,7 +339,7 @@ def test_equal_rows_are_merged_and_nearly_equal_ones_are_not():
 
 
 def test_bounded_effects_of_small_groups_are_right_as_they_are_reported(monkeypatch):
-    monkeypatch.setattr("torch_ngd._refine.nesting.route.QUICK_CHAINS", 0)
+    monkeypatch.setattr("torch_ngd._base.costs.QUICK_CHAINS", 0)
     y = torch.poisson(torch.rand(40) * 2)
 
     def model():

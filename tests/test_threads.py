@@ -13,7 +13,7 @@ import pytest
 import threadpoolctl
 import torch
 
-from torch_ngd._base import threads
+from torch_ngd._base import costs, threads
 from torch_ngd._compiler.native import lowering, runtime
 from torch_ngd._compiler.native.kernel import Kernel
 from torch_ngd._compiler.program.tracing import trace
@@ -83,7 +83,7 @@ def test_threads_change_no_bit(over, monkeypatch):
         return fit_model(model).refine(progress=False, over=over).sample(50, seed=0)["effect"]
 
     expected = draws()
-    for module, name in ((threads, "WORTH_SHARING"), (lowering, "HALVED_FROM")):
+    for module, name in ((costs, "SHARING_PYTHON"), (costs, "WAKING_A_THREAD"), (lowering, "HALVED_FROM")):
         monkeypatch.setattr(module, name, 0)
     torch.set_num_threads(3)
     try:

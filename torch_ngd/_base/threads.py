@@ -20,9 +20,8 @@ from typing import TypeVar
 import torch
 from threadpoolctl import ThreadpoolController
 
-# Waking a thread repays work of this many microseconds. Work that often needs Python's lock must come in pieces of
-# the second number.
-WORTH_WAKING, WORTH_SHARING = 200, 1000
+from . import costs
+
 # torch's own threads repay operations that make this many elements.
 LARGE_OPERATION = 2**19
 # In Linux's /proc/self/stat: the process has forked, and has run no new program since.
@@ -139,7 +138,7 @@ def _finish(futures: list[Future[None]]) -> None:
 def each(function: Callable[[Item], Outcome], items: Iterable[Item], microseconds: float) -> list[Outcome]:
     """Map in order, and in parallel if that is what one item takes outside Python's lock. It runs no user's code."""
     queue = list(items)
-    if microseconds < WORTH_SHARING or len(queue) < 2 or available() == 1:
+    if microseconds < costs.SHARING_PYTHON or len(queue) < 2 or available() == 1:
         return list(map(function, queue))
     outcomes: dict[int, Outcome] = {}
     numbers, failed = itertools.count(), threading.Event()

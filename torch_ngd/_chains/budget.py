@@ -1,6 +1,6 @@
 """The one budget of a refinement, and how far along it is.
 
-Work is reckoned and not timed, so that a seed gives the same answer on every machine. Only `max_seconds` reads a clock.
+Work is reckoned and not timed, so that a busy machine changes no answer. Only `max_seconds` reads a clock.
 """
 
 from __future__ import annotations
@@ -9,20 +9,14 @@ import math
 import time
 from collections.abc import Callable
 
+from .._base import costs
 from .._base.compiled import COMPILING
 from .._base.pulse import OutOfTime
 from .._core.integration.potential import Potential
 
-DEFAULT_MICROSECONDS, FEWEST_GRADIENTS, MOST_GRADIENTS = 4e7, 10_000, 100_000
-# What chains take where all goes well. Another method is worth trying if it costs less than that, or under a second.
-USUAL_GRADIENTS, ALWAYS_AFFORDED = 2000, 1e6
+FEWEST_GRADIENTS, MOST_GRADIENTS = 10_000, 100_000
 # Where each stage begins, as a share of the whole.
 STAGES = {"checking": 0.02, "scouting": 0.05, "finding scales": 0.1, "nesting": 0.15, "warming up": 0.4, "chains": 0.55}
-
-
-def chain_count(potential: Potential) -> int:
-    """As many as cost little more than the overhead that they share."""
-    return 64 if potential.work < 2000 else 32 if potential.work < 30_000 else 8
 
 
 class Budget:
@@ -33,9 +27,9 @@ class Budget:
         max_seconds: float | None = None,
         show: Callable[[str, float], object] = lambda stage, share: None,
     ) -> None:
-        self._microseconds = 60 + potential.operations + 0.001 * potential.work * chain_count(potential)
+        self._microseconds = costs.chain_gradient(potential.size)
         """Of one gradient for each chain."""
-        default = int(min(MOST_GRADIENTS, max(FEWEST_GRADIENTS, DEFAULT_MICROSECONDS / self._microseconds)))
+        default = int(min(MOST_GRADIENTS, max(FEWEST_GRADIENTS, costs.REFINEMENT / self._microseconds)))
         self.gradients, self.max_seconds = gradients or default, max_seconds
         self._deadline, self._show, self._stage = time.monotonic() + (max_seconds or math.inf), show, "checking"
         self._by_chains, self._otherwise = 0, 0.0
@@ -61,15 +55,15 @@ class Budget:
 
     @property
     def chains_microseconds(self) -> float:
-        return USUAL_GRADIENTS * self._microseconds
+        return costs.CHAIN_GRADIENTS * self._microseconds
 
     def affords(self, microseconds: float, patience: float) -> bool:
         """Whether this, with what other methods have taken, is within `patience` times the cost of chains."""
         total = microseconds + self._otherwise * self._microseconds
-        return total < max(ALWAYS_AFFORDED, patience * self.chains_microseconds)
+        return total < max(costs.ALWAYS_AFFORDED, patience * self.chains_microseconds)
 
     def is_slight(self, gradients: int) -> bool:
-        return gradients * self._microseconds < ALWAYS_AFFORDED / 5
+        return gradients * self._microseconds < costs.ALWAYS_AFFORDED / 5
 
     def spend(self, microseconds: float) -> None:
         self._otherwise += microseconds / self._microseconds

@@ -13,7 +13,7 @@ from .._base.pulse import OutOfTime
 from .._base.seeding import generator
 from .._core.algebra.gaussian import Gaussian
 from .._core.integration.potential import Potential
-from .budget import Budget, chain_count
+from .budget import Budget
 from .dynamics import Dynamics, Spot
 from .groups import GroupMoves
 from .metric import Metric
@@ -43,7 +43,7 @@ AMPLE = 2500
 # They go on until each reported log sd has this standard error, by up to six times the draws, unless that is futile.
 SPREAD_NOISE = 0.055
 # The most draws to keep, and the most numbers that they may hold.
-MAX_KEPT, MAX_ELEMENTS = 16_000, 50_000_000
+MAX_KEPT, MAX_KEPT_NUMBERS = 16_000, 50_000_000
 # Up to this many unknowns, warm-up adapts a dense metric.
 MAX_ADAPTED = 500
 # The groups' own moves after each trajectory.
@@ -248,11 +248,11 @@ def run_chains(
 
     They take the `fewest` draws whatever their mixing. `reported` maps points to the values whose sds the user reads.
     """
-    count = chain_count(space.potential)
+    count = space.potential.size.chains
     space.potential.fast_path.expect(min(gradients, FEWEST_WINDOWS * WINDOW * 4), count)
     sampler = _Sampler(space, count, seed, budget)
     sampler.warm_up(gradients // 2)
-    sampler.transitions, most = 0, max(8, min(MAX_KEPT, MAX_ELEMENTS // sampler.dim) // count)
+    sampler.transitions, most = 0, max(8, min(MAX_KEPT, MAX_KEPT_NUMBERS // sampler.dim) // count)
     kept: list[Tensor] = []
     thinning, goal, stopped = 1, max(8, math.ceil(max(fewest, DRAWS_PER_EFFECTIVE * wanted) / count)), False
     may_extend = reported is not None

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.batching import Batcher
 from .._base.seeding import generator
 from .._core.integration import cubature
 from .._core.integration.cubature import Rule
@@ -33,6 +34,27 @@ Block = tuple[Array, Array, Array]
 """E[φ] (factor), E[∇φ] (coordinate, factor) and E[∇²φ] (coordinate, coordinate, factor)."""
 
 
+class FactorFunction(Protocol):
+    """A user's function, run on some `rows` of its factors at once. Points are by coordinate, point and factor."""
+
+    count: int
+    size: int
+    """The coordinates of one factor, which belong to variables of these `dims`."""
+    dims: list[int]
+    coordinates: Array
+    outputs: int
+    name: str
+    dtype: torch.dtype
+    differentiable: bool
+    is_residual: bool
+    batcher: Batcher
+
+    def values(self, points: Tensor, rows: slice) -> Tensor: ...
+    def gradients(self, points: Tensor, rows: slice) -> tuple[Tensor, Tensor]: ...
+    def jacobians(self, means: Tensor, rows: slice) -> tuple[Tensor, Tensor]: ...
+    def hessians(self, points: Tensor, rows: slice, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]: ...
+
+
 @lru_cache(maxsize=16)
 def _chosen_rule(dim: int, options: Options) -> Rule:
     """The rule that the options name, at the size at which a dense fit may first stop."""
@@ -40,9 +62,9 @@ def _chosen_rule(dim: int, options: Options) -> Rule:
 
 
 class Blocks(Family):
-    """`function` runs all the factors at once, as `sparse/_family.py` does. Each unknown is its own atom."""
+    """Each unknown is its own atom."""
 
-    def __init__(self, function: Any, options: Options, loc: Tensor, scale: float) -> None:
+    def __init__(self, function: FactorFunction, options: Options, loc: Tensor, scale: float) -> None:
         self.function, self.device, self._scale = function, loc.device, scale
         self.options = options if function.differentiable else replace(options, curvature="value")
         self.coordinates = np.ascontiguousarray(function.coordinates.T)
@@ -152,7 +174,7 @@ def _on_cpu(tensor: Tensor) -> Tensor:
     return tensor.to("cpu", torch.float64)
 
 
-def _gauss_newton(function: Any, rows: slice, means: Tensor) -> Block:
+def _gauss_newton(function: FactorFunction, rows: slice, means: Tensor) -> Block:
     residuals, jacobians = map(to_numpy, function.jacobians(means, rows))
     by_output = small_matrices.transposed(jacobians)
     return (

@@ -101,36 +101,45 @@ class ConditionalFitter:
         return self._settle(scales, loc - _solve(precision, gradient), precision)
 
     def _settle(self, scales: Array, loc: Array, precision: SparsePrecision) -> Fit | None:
-        """The paper's update, at a rate that is halved while it fails."""
-        (found, loss), rate, pattern = self._expect(scales, loc, precision), 1.0, self.factors.pattern
+        """The paper's update, P ← P + ρ(H − P) and μ ← μ − ρP⁻¹g, at a rate ρ that falls while it fails."""
+        (found, loss), rate = self._expect(scales, loc, precision), 1.0
         if loss == math.inf:
             return None
         for number in range(MAX_STEPS + 1):
-            step, own = _solve(precision, found.gradient), pattern.diagonal_of(precision.values)
-            change = found.curvature - precision.values
-            gain = 0.5 * float(step @ found.gradient)
-            # The trace sees a change along a wide direction, which no diagonal entry shows.
-            widening = max(
-                ((pattern.diagonal_of(change) / own) ** 2).sum(), float(precision.dual.numpy() @ change) ** 2 / len(loc)
-            )
-            if (settled := gain + 0.25 * widening < SETTLED) or number == MAX_STEPS or rate < 1e-6:
+            step, change = _solve(precision, found.gradient), found.curvature - precision.values
+            mean_gain, spread_gain = 0.5 * float(step @ found.gradient), self._spread_gain(precision, change)
+            if (settled := mean_gain + spread_gain < SETTLED) or number == MAX_STEPS or rate < 1e-6:
                 break
-            moved = precision if 0.25 * widening < 0.1 * SETTLED else self._factored(precision.values + rate * change)
+            moved = precision if spread_gain < 0.1 * SETTLED else self._factored(precision.values + rate * change)
             if moved is not None:
-                trial = loc - rate * _solve(moved, found.gradient)
-                there, lower = self._expect(scales, trial, moved)
-                # Neither a rule nor matched moments follow the loss exactly, so a short step may raise it a little.
-                # Free distributions make it all but blind to the Gaussian, so with those a long step may too.
-                slack = 1 + 1e-3 * len(loc)
-                if lower < loss + min(gain + 0.25 * widening, slack) * (gain < slack or self.groups is not None):
-                    overshot = float(there.gradient @ (loc - trial)) < -0.5 * float(found.gradient @ (loc - trial))
-                    loc, precision, found, loss = trial, moved, there, lower
+                move = -rate * _solve(moved, found.gradient)
+                there, lower = self._expect(scales, loc + move, moved)
+                if lower < loss + self._allowed_rise(mean_gain, spread_gain):
+                    overshot = float(there.gradient @ move) > -0.5 * float(found.gradient @ move)
+                    loc, precision, found, loss = loc + move, moved, there, lower
                     rate = 0.6 * rate if overshot else min(1.0, 1.5 * rate)
                     continue
             rate *= 0.3
-        loc, evidence = (loc - step, gain - loss) if settled else (loc, -loss)
+        loc, evidence = (loc - step, mean_gain - loss) if settled else (loc, -loss)
         sd = precision.sd.numpy()
         return Fit(scales, loc, precision.values, found.sites, evidence, -found.slope, sd, settled, precision)
+
+    def _spread_gain(self, precision: SparsePrecision, change: Array) -> float:
+        """The nats that P ← H promises are ¼ tr((ΣΔ)²), for Δ = H − P. That needs all of Σ, so two parts stand in.
+
+        One is the diagonal's, Σⱼ (Δⱼⱼ / Pⱼⱼ)². The other, tr(ΣΔ)² / D, sees a change along a wide direction.
+        """
+        diagonal = self.factors.pattern.diagonal_of
+        by_diagonal = float(((diagonal(change) / diagonal(precision.values)) ** 2).sum())
+        return 0.25 * max(by_diagonal, float(precision.dual.numpy() @ change) ** 2 / precision.dim)
+
+    def _allowed_rise(self, mean_gain: float, spread_gain: float) -> float:
+        """Neither a rule nor matched moments follow the loss exactly, so a short step may raise it a little.
+
+        Free distributions make it all but blind to the Gaussian, so with those a long step may too.
+        """
+        slack = 1 + 1e-3 * len(self.factors.rest)
+        return min(mean_gain + spread_gain, slack) if mean_gain < slack or self.groups is not None else 0.0
 
     def curvature(self, fit: Fit, steps: Array) -> Array | None:
         """Of the negative evidence, from differences of its slope over these steps."""
@@ -163,6 +172,7 @@ class ConditionalFitter:
             share = min(1.0, reach / np.abs(move).max())
             other = self.near(fit.scales + share * move, fit)
             if other is not None and (bend := share * float(move @ (change := fit.slope - other.slope))) > 0:
+                # BFGS, for the step s and the change y in the slope: C ← (I − syᵀ/sᵀy) C (I − ysᵀ/sᵀy) + ssᵀ/sᵀy.
                 turn = np.eye(len(move)) - share * np.outer(move, change) / bend
                 covariance = turn @ covariance @ turn.T + share**2 * np.outer(move, move) / bend
             elif other is not None and other.evidence > fit.evidence:
@@ -214,7 +224,7 @@ class ConditionalFitter:
         return self.tier, -1 if self.groups is None else self.groups.level
 
 
-class SliverFitter(ConditionalFitter):
+class JointFitter(ConditionalFitter):
     """Adds to the evidence the log width of the scales in one Gaussian, which makes it about that Gaussian's ELBO."""
 
     def __init__(self, factors: Factors, log_width: Callable[[Fit], float]) -> None:

@@ -112,6 +112,11 @@ class Coupling:
         self._ends = np.cumsum([len(pairs[0]), *(len(left) * len(right) for left, right in blocks)])[:-1]
         self._transposed = self._products.T
 
+    @property
+    def wide(self) -> Design | None:
+        """The design, if it is of low rank. Each of its rows is then one pair."""
+        return self.one if self.one.is_wide else None
+
     def covariances(self, pairs: Array) -> Array:
         if self.one.is_wide:
             return pairs

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from .._base import costs
 from .._compiler.native.functions import CYCLES
 from .._compiler.native.kernel import Kernel
 from .._compiler.program import expansion
@@ -21,7 +23,7 @@ from .._core.integration.cubature import Rule
 from .design import Coupling, Design
 from .linear import Array
 from .marginals import marginal_rule, stein_moments
-from .terms import Expression
+from .terms import Expression, Step
 
 CPU, DOUBLE = torch.device("cpu"), torch.float64
 AT_MEAN, NOISE = -1, -2
@@ -43,7 +45,7 @@ class Tally:
 
 
 class Family:
-    couplings: list[Any]
+    couplings: Sequence[Coupling | Pairs]
     slices: list[slice]
     """Where each coupling's pairs lie among all."""
 
@@ -84,8 +86,24 @@ class Pairs:
     wide: Design | None = None
 
 
+class Integrals(NamedTuple):
+    """Of a family's rows, which come last in each part: E[f], and its derivatives."""
+
+    values: Array
+    by_mean: Array
+    """For each predictor."""
+    by_covariance: Array
+    """For each pair of predictors."""
+    by_coefficient: Array
+
+
 class Rows(Family):
-    """An elementwise function of a few predictors, integrated under each row's marginal by a native kernel."""
+    """An elementwise function f of a few predictors η, integrated under each row's marginal by a native kernel.
+
+    With η = m + Lε, the derivatives of E[f] are E[∇f] in m, and ½ L⁻ᵀ E[ε ∇fᵀ] in Cov(η), by Stein's identity.
+    """
+
+    couplings: list[Coupling]
 
     def __init__(self, expression: Expression, designs: list[Design]) -> None:
         self.designs, self.count, self.labels = designs, expression.count, expression.labels
@@ -103,8 +121,8 @@ class Rows(Family):
         return self.count * (5 ** len(self.designs) + products / 50)
 
     def microseconds(self, tier: int) -> float:
-        cycles = sum(CYCLES.get(name, 1) for name, *_ in self._shape[0])
-        return 1.5e-4 * cycles * self.count * len(marginal_rule(len(self.designs), tier))
+        cycles = sum(CYCLES.get(name, 1) for name, _ in self._shape[0])
+        return costs.quadrature(cycles, self.count, len(marginal_rule(len(self.designs), tier)))
 
     def marginals(self, tally: Tally) -> tuple[list[Array], list[Array]]:
         covariances = [
@@ -112,11 +130,8 @@ class Rows(Family):
         ]
         return [design.means(tally.atoms) for design in self.designs], covariances
 
-    def integrate(self, tally: Tally, moments: list[Array], tier: int, rows: Array | None = None) -> Array:
-        """A row for the value, and one for its derivative in each mean, covariance and coefficient.
-
-        `moments` holds the means and then the covariances, of the chosen `rows`.
-        """
+    def integrate(self, tally: Tally, moments: list[Array], tier: int, rows: Array | None = None) -> Integrals:
+        """`moments` holds the means and then the covariances, of the chosen `rows`."""
         kernel, count = _kernel(*self._shape, tier), len(moments[0])
         columns = [*self.columns, *(tally.coefficients[labels] for labels in self.labels)]
         found = np.empty((1 + len(moments) + len(self.labels), count))
@@ -130,7 +145,7 @@ class Rows(Family):
                 chunk[:, number] = column if len(column) == 1 else column[chosen]
             for row, output in zip(found, kernel(torch.from_numpy(chunk)).values(), strict=True):
                 row[here] = output.numpy()[:, 0]
-        return found
+        return Integrals(found[0], *np.split(found[1:], [len(self.designs), len(moments)]))
 
     def add(self, tally: Tally, tier: int) -> None:
         if tier == AT_MEAN:
@@ -148,24 +163,22 @@ class Rows(Family):
         means, rows = self.designs[0].means(tally.atoms), np.arange(0, self.count, 1 + self.count // 1000)
         width = 1 + means.std()
         points = (means[rows, None] + width * np.linspace(-8, 8, 17)).ravel()
-        bends = self.integrate(tally, [points, np.full(len(points), 0.1 * width**2)], 0, rows.repeat(17))[2]
-        return bool((bends > -1e-9).all())
+        found = self.integrate(tally, [points, np.full(len(points), 0.1 * width**2)], 0, rows.repeat(17))
+        return bool((found.by_covariance > -1e-9).all())
 
-    def hand_in(self, tally: Tally, found: Array, tier: int) -> None:
-        rows = iter(found)
-        tally.value += float(next(rows).sum())
-        for design in self.designs:
-            design.pull_back(next(rows), tally.by_atom)
-        for coupling, own in zip(self.couplings, self.slices, strict=True):
-            slopes = next(rows)
+    def hand_in(self, tally: Tally, found: Integrals, tier: int) -> None:
+        tally.value += float(found.values.sum())
+        for design, slopes in zip(self.designs, found.by_mean, strict=True):
+            design.pull_back(slopes, tally.by_atom)
+        for coupling, own, slopes in zip(self.couplings, self.slices, found.by_covariance, strict=True):
             if tier != AT_MEAN:
                 tally.by_pair[own] = coupling.pull_back(slopes)
-        for labels, slopes in zip(self.labels, rows, strict=True):
+        for labels, slopes in zip(self.labels, found.by_coefficient, strict=True):
             np.add.at(tally.by_coefficient, labels, slopes if len(labels) > 1 else slopes.sum())
 
 
 @lru_cache(maxsize=32)
-def _kernel(steps: tuple[Any, ...], dim: int, numbers: tuple[float | None, ...], labels: int, tier: int) -> Kernel:
+def _kernel(steps: tuple[Step, ...], dim: int, numbers: tuple[float | None, ...], labels: int, tier: int) -> Kernel:
     """Takes a row as a point: its means, covariances, data and coefficients. The curvature is by Stein's identity."""
     builder, pairs = Builder(CPU), list(combinations_with_replacement(range(dim), 2))
     source = Input(dim + len(pairs) + numbers.count(None) + labels, DOUBLE)
@@ -182,7 +195,7 @@ def _kernel(steps: tuple[Any, ...], dim: int, numbers: tuple[float | None, ...],
     coefficients = [_own_node(builder, each, 1) for each in inputs]
     values: list[Value] = []
     leaves = {"predictors": points, "data": data, "labels": coefficients}
-    for name, *operands in steps:
+    for name, operands in steps:
         values.append(
             leaves[name][operands[0]] if name in leaves else builder.map(name, *(values[n] for n in operands))
         )

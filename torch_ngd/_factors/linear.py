@@ -21,7 +21,7 @@ from .._sparse_algebra.sums import RunningSums
 from .scales import Degree, Degrees, NotFactorableError
 
 Array = np.ndarray
-MAX_ELEMENTS = 100_000_000
+MAX_COEFFICIENTS = 100_000_000
 
 
 class Coefficients(Labels):
@@ -227,5 +227,5 @@ def targets(node: Sum, part: int) -> Array:
 
 
 def _check_size(elements: float) -> None:
-    if elements > MAX_ELEMENTS:
-        raise NotFactorableError(f"its linear predictors would take over {MAX_ELEMENTS:,} coefficients")
+    if elements > MAX_COEFFICIENTS:
+        raise NotFactorableError(f"its linear predictors would take over {MAX_COEFFICIENTS:,} coefficients")

@@ -1,4 +1,13 @@
-"""A potential as factors: with the scales held, its expectation under a Gaussian over the other unknowns."""
+"""A potential as factors: with the scales s held, its expectation under a Gaussian over the other unknowns x.
+
+Each atom is aᵢ = cᵢ(s)·x[u(i)], and each factor sees only linear combinations of atoms. So E[φ] depends on the Gaussian
+only through the atoms' means, and the covariances of those pairs that meet in a factor:
+
+    E[aᵢ] = cᵢ μ[u(i)]        Cov(aᵢ, aⱼ) = cᵢ cⱼ Σ[u(i), u(j)]
+
+The families add up the derivatives of E[φ] in those. The chain rule then gives E[∇φ] = ∂E[φ]/∂μ and, by Price's
+theorem, E[∇²φ] = 2 ∂E[φ]/∂Σ. Through the coefficients c it gives the slope in the scales.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +15,13 @@ import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import threads
+from .._base import costs, threads
 from .._base.loops import compiled
 from .._base.pulse import beat
 from .._compiler.native.kernel import Kernel
@@ -20,11 +29,12 @@ from .._compiler.program.form import Program
 from .._core.integration.distributed import ALONE, Ranks
 from .._sparse_algebra.pattern import MAX_FILL, Pattern, TooDenseError
 from .._sparse_algebra.sums import RunningSums
-from .design import Atoms
+from .design import Atoms, Design
 from .families import AT_MEAN, BlackBox, Family, Rows, Squares, Tally
 from .linear import Array
 from .scales import NotFactorableError
 
+Adder = Callable[[Tally], None]
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -81,17 +91,24 @@ class Factors:
         self.first, self.second = (
             np.concatenate([getattr(c, side) for c in couplings]) for side in ("first", "second")
         )
-        designs = [getattr(coupling, "wide", None) or getattr(coupling, "one", None) for coupling in couplings]
-        wide = [design is not None and design.is_wide for design in designs]
-        directions = [self._directions(design) for design, flag in zip(designs, wide, strict=True) if flag]
-        self._is_wide = np.repeat(wide, [len(coupling.first) for coupling in couplings])
-        self.is_gaussian = not self.others
+        self._is_wide = np.repeat([each.wide is not None for each in couplings], [len(c.first) for c in couplings])
+        directions = [self._directions(each.wide) for each in couplings if each.wide is not None]
+        low_rank = np.vstack(directions) if directions else None
+        self._lay_on(Pattern(len(self.rest), *self._pairs, max_fill, None, low_rank))
+
+    @cached_property
+    def is_gaussian(self) -> bool:
         """Given the scales."""
-        self._first_other = self.others[0].slices[0].start if self.others else len(self.first)
-        self._has_sites = not self._is_wide[self._first_other :].any()
-        self._lay_on(
-            Pattern(len(self.rest), *self._pairs, max_fill, None, np.vstack(directions) if directions else None)
-        )
+        return not self.others
+
+    @property
+    def _first_other(self) -> int:
+        """Where the pairs of the factors that are no squares begin."""
+        return self.others[0].slices[0].start if self.others else len(self.first)
+
+    @cached_property
+    def _has_sites(self) -> bool:
+        return not self._is_wide[self._first_other :].any()
 
     @property
     def _pairs(self) -> tuple[Array, Array]:
@@ -119,7 +136,7 @@ class Factors:
         self.is_gaussian, self._has_sites = all(ranks.gather(self.is_gaussian)), all(ranks.gather(self._has_sites))
         return None
 
-    def _directions(self, design: Any) -> Array:
+    def _directions(self, design: Design) -> Array:
         directions = np.zeros((design.count, len(self.rest)))
         np.add.at(directions.T, self.atoms.unknowns[design.columns], design.dense)
         return directions
@@ -129,12 +146,12 @@ class Factors:
         """Roughly the microseconds of one expectation."""
         rows = sum(family.work for family in self.others if isinstance(family, Rows))
         boxes = sum(f.kernel.lowering.cycles * (2 * len(f.atoms) + 32) for f in self.others if isinstance(f, BlackBox))
-        return 200 * len(self.families) + 0.01 * (len(self.first) + rows) + boxes / 24_000
+        return costs.expectation(len(self.families), len(self.first) + rows, boxes)
 
     def each(self, function: Callable[[Item], Outcome], items: Iterable[Item], factorises: bool) -> list[Outcome]:
         """Map a function that takes expectations, on several threads. Ranks must exchange theirs in one order."""
         runs_no_user_code = all(isinstance(family, Squares | Rows) for family in self.families)
-        microseconds = self.work - 200 * len(self.families) + factorises * self.pattern.microseconds
+        microseconds = self.work - costs.FAMILY_OVERHEAD * len(self.families) + factorises * self.pattern.microseconds
         return threads.each(function, items, microseconds if runs_no_user_code and self.ranks.size == 1 else 0)
 
     def microseconds(self, tier: int) -> float:
@@ -177,14 +194,16 @@ class Factors:
             family.add(tally, 0)
         return tally
 
-    def expect(self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Any = None) -> Expectation:
+    def expect(
+        self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Adder | None = None
+    ) -> Expectation:
         """`covariances` are on the pattern. `add` may take the place of the families that are no squares."""
         own = self._own_expectation(scales, loc, covariances, tier, add)
         parts = self.ranks.array_sums(np.array([own.value]), own.gradient, own.curvature, own.slope)
         return Expectation(float(parts[0][0]), parts[1], parts[2], parts[3], own.by_parameters, own.sites)
 
     def _own_expectation(
-        self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Any = None
+        self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Adder | None = None
     ) -> Expectation:
         with np.errstate(all="ignore"):
             beat("integrating factors")

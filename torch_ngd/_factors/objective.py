@@ -1,6 +1,8 @@
 """The expectations of factors under one Gaussian over all the unknowns: cubature over the scales, and exactly the rest.
 
-Given the scales, the Gaussian's other unknowns have a mean that moves with them and a covariance that does not.
+Given the scales, the Gaussian's other unknowns have a mean that moves with them and a covariance that does not. With
+ε the whitened scales, R Rᵀ = Σₛₛ and M = R⁻¹Σₛ·, those are μ + Mᵀε and Σ − MᵀM. The factors give the block Hₓₓ of the
+expected Hessian. Its rows for the scales follow from Stein's identity, E[ε ∇φᵀ] = M H.
 """
 
 from __future__ import annotations
@@ -9,12 +11,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base import costs
+from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
 from .._core.integration import cubature
@@ -25,7 +28,7 @@ from .._sparse_algebra.cholesky import row_products
 from .._sparse_algebra.pattern import ANY_FILL, Pattern
 from .._sparse_algebra.precision import SparsePrecision
 from .._sparse_algebra.sums import SummedPrecision
-from .conditional import MATTERS, NEAR_MODE, ConditionalFitter, Fit, SliverFitter
+from .conditional import MATTERS, NEAR_MODE, ConditionalFitter, Fit, JointFitter
 from .families import AT_MEAN
 from .linear import Array
 from .marginals import TIERS
@@ -36,8 +39,8 @@ from .scales import MAX_SCALES
 LEVELS = 4
 # Each of these holds a curvature until it is added.
 NODES_AT_ONCE = 8
-# A scale with a larger sd than this is wide. The search for slivers takes about 40 times the microseconds given.
-WIDE, SLIVER_MICROSECONDS = 0.3, 40_000
+# A scale with a larger sd than this is wide.
+WIDE_SD = 0.3
 
 
 def _scale_rule(dim: int, level: int) -> Rule:
@@ -95,7 +98,7 @@ class FactorObjective(PotentialObjective):
 
     def adopt(self, gaussian: Gaussian) -> Gaussian:
         """On this pattern, if it is sparse. Without its correlations, if those do not lie there."""
-        precision: Any = gaussian.precision
+        precision = gaussian.precision
         if isinstance(precision, SummedPrecision) and self.factors.walks is not None:
             levels = self._on_pattern(Gaussian(gaussian.loc, precision.levels)).precision
             if levels is precision.levels and bool((precision.factors == 1).all()):
@@ -104,16 +107,18 @@ class FactorObjective(PotentialObjective):
             return gaussian
         if isinstance(precision, SparsePrecision) and self.factors.walks is None:
             return self._on_pattern(gaussian)
+        assert isinstance(precision, SparsePrecision | SummedPrecision | BlockPrecision)
         diagonal = SparsePrecision.diagonal if self.factors.walks is None else self.factors.walks.diagonal
         return Gaussian(gaussian.loc, diagonal(precision.conditional_sd, self.pattern))
 
     def _in_levels(self, gaussian: Gaussian) -> Gaussian:
-        precision: Any = gaussian.precision
+        precision = gaussian.precision
         if self.factors.walks is None:
             return gaussian
         if isinstance(precision, DensePrecision):
             root = self.factors.levels(precision.roots[0].T).T
             return Gaussian(self.factors.levels(gaussian.loc), DensePrecision([root], precision.log_det))
+        assert isinstance(precision, SummedPrecision)
         return Gaussian(self.factors.levels(gaussian.loc), precision.levels)
 
     def _in_steps(self, gaussian: Gaussian) -> Gaussian:
@@ -187,12 +192,12 @@ class FactorObjective(PotentialObjective):
             return None
         fit, covariance = fitter.mode(fit)
         variances = np.minimum(covariance.diagonal(), 1)
-        # The best Gaussian covers a sliver of a wide scale's posterior, and prefers those that it can make wide.
+        # The best Gaussian covers a small part of a wide scale's posterior, and prefers parts that it can make wide.
         cost = len(variances) * (len(variances) * factors.work + factors.pattern.microseconds)
-        if (variances > WIDE**2).any() and cost < SLIVER_MICROSECONDS:
-            slivers = SliverFitter(factors, partial(self._log_width, variances=variances))
-            if (start := slivers.near(fit.scales, fit)) is not None:
-                fit = slivers.mode(start, covariance)[0]
+        if (variances > WIDE_SD**2).any() and cost < costs.BETTER_START:
+            joint = JointFitter(factors, partial(self._log_width, variances=variances))
+            if (start := joint.near(fit.scales, fit)) is not None:
+                fit = joint.mode(start, covariance)[0]
         narrow = self._in_steps(self._narrow(fit, variances))
         return replace(narrow, precision=narrow.precision.densely()) if _is_dense(gaussian) else narrow
 
@@ -272,9 +277,8 @@ class FactorObjective(PotentialObjective):
             return np.nan, gaussian.loc, np.zeros(len(self.pattern)), factors.parameters() * np.nan
         inverse = torch.linalg.inv(root).numpy()
         moves = inverse @ rows  # How all the means move with each whitened scale.
-        others = np.ascontiguousarray(moves[:, rest])
         if len(held):
-            loadings = np.ascontiguousarray(others.T)
+            loadings = np.ascontiguousarray(moves[:, rest].T)
             along = ((pattern.directions @ loadings) ** 2).sum(1) if len(pattern.directions) else []
             covariances = covariances - np.r_[row_products(pattern.rows, pattern.columns, loadings, loadings), along]
         if level not in self._tiers:
@@ -296,13 +300,22 @@ class FactorObjective(PotentialObjective):
             by_parameters += weight * found.by_parameters
             stein += weight * node[:, None] * slopes
 
-        # By Stein's identity `stein` is `moves` times the Hessian, which gives the scales' rows of that.
-        pulled = pattern.times(curvature, others)
+        rows = self._scales_rows(stein, moves, inverse, curvature)
+        return value, torch.from_numpy(gradient), self._joined(curvature, rows), by_parameters
+
+    def _scales_rows(self, stein: Array, moves: Array, inverse_root: Array, curvature: Array) -> Array:
+        """Solve `stein` = M H for them, where M = [Rᵀ, Mₓ] and Hₓₓ is the `curvature`.
+
+        RᵀHₛₓ = steinₓ − MₓHₓₓ        RᵀHₛₛR = sym(stein Mᵀ) − MₓHₓₓMₓᵀ − RᵀHₛₓMₓᵀ − MₓHₓₛR
+        """
+        held, rest = self.factors.held, self.factors.rest
+        others = np.ascontiguousarray(moves[:, rest])
+        pulled = self.factors.pattern.times(curvature, others)
         cross, white = stein[:, rest] - pulled, stein @ moves.T
         own = 0.5 * (white + white.T) - pulled @ others.T - cross @ others.T - others @ cross.T
         rows = np.empty(moves.shape)
-        rows[:, rest], rows[:, held] = inverse.T @ cross, inverse.T @ own @ inverse
-        return value, torch.from_numpy(gradient), self._joined(curvature, rows), by_parameters
+        rows[:, rest], rows[:, held] = inverse_root.T @ cross, inverse_root.T @ own @ inverse_root
+        return rows
 
 
 def _is_dense(gaussian: Gaussian) -> bool:

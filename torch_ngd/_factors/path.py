@@ -43,7 +43,7 @@ def factors_of(
     obstacle = next(
         filter(None, ranks.gather(None if factors else path.obstacle(FACTORS) or "it has no gradient")), None
     )
-    if obstacle is None and factors.ranks is not ranks:
+    if obstacle is None and factors is not None and factors.ranks is not ranks:
         obstacle = factors.join(ranks)
     if obstacle is not None:
         path.refuse(FACTORS, obstacle)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Hashable
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numpy.typing import ArrayLike
 
 from .._base.pulse import beat
 from .._compiler.program.building import Builder, Value, distinct
-from .._compiler.program.form import Input, Map, Program, Read, needed
+from .._compiler.program.form import Input, Map, Node, Program, Read, needed
 from .._compiler.program.gradient import differentiated
 from .._compiler.program.rewriting import Rewriter
 from .design import Atoms, Design
@@ -36,6 +38,41 @@ def read_factors(program: Program, held: Array) -> Factors:
         return _Reader(program, held).factors()
 
 
+class _SumOfSquares(NamedTuple):
+    matrix: sp.csr_array
+    weights: Array
+    label: int
+
+
+class _Box(NamedTuple):
+    program: Program
+    unknowns: Array
+
+
+class _Kept:
+    """The atoms and the coefficients that are used, numbered anew. Equal atoms become one."""
+
+    def __init__(self, forms: Forms, held: Array, atoms: list[Array], labels: list[ArrayLike]) -> None:
+        used, width = np.zeros(len(forms.labels), bool), forms.one + 1
+        for own in atoms:
+            used[own] = True
+        self.labels = np.unique(np.concatenate([[0], forms.labels[used], *labels]).astype(np.int64))
+        keys, numbers = distinct((self.label(forms.labels) * width + forms.unknowns)[used])
+        self.numbers = np.zeros(len(used), np.int32)
+        self.numbers[used] = numbers
+        among_rest = np.r_[(~held).cumsum() - 1, (~held).sum()]
+        self.atoms = Atoms(keys // width, among_rest[keys % width], int(among_rest[-1]))
+
+    def label(self, labels: ArrayLike) -> Array:
+        return np.asarray(np.searchsorted(self.labels, labels))
+
+    def design(self, matrix: sp.csr_array, alone: bool = True) -> Design:
+        shape = matrix.shape[0], len(self.atoms.labels)
+        return Design(
+            sp.csr_array((matrix.data, self.numbers[matrix.indices], matrix.indptr), shape), self.atoms, alone
+        )
+
+
 class _Reader:
     def __init__(self, program: Program, held: Array) -> None:
         self.program, self.held, self.builder = program, held, Builder(CPU)
@@ -44,7 +81,7 @@ class _Reader:
         self.simple: list[Term] = []
         self.squares: list[Term] = []
         self.opaque: list[Term] = []
-        expressions: dict[Any, Expression] = {}
+        expressions: dict[Hashable, Expression] = {}
         for term in splitter.terms(program.outputs["value"]):
             beat("reading factors")
             if self.degrees[term.node] != Degree.NONLINEAR:
@@ -73,43 +110,32 @@ class _Reader:
         forms = self.forms
         linear = [term for term in (*self.simple, *self.squares) if self.degrees[term.node] == Degree.LINEAR]
         forms.make([*(term.node for term in linear), *(node for e in self.expressions for node, _ in e.predictors)])
-        total = [self._summed(term) for term in self.simple]
-        squares = self._joined_squares()
+        linear_rows, squares = [self._summed(term) for term in self.simple], self._joined_squares()
         for expression in self.expressions:
-            expression.predictors = [forms.at(*predictor) for predictor in expression.predictors]
-        expressions = self._joined_expressions()
-        boxes = self._black_boxes()
-        if max((len(own) for _, own in boxes), default=0) > 0.5 * (~self.held).sum():
+            expression.matrices = [forms.at(*predictor) for predictor in expression.predictors]
+        expressions, boxes = self._joined_expressions(), self._black_boxes()
+        if max((len(box.unknowns) for box in boxes), default=0) > 0.5 * (~self.held).sum():
             raise NotFactorableError("one of its terms is no function of a few predictors, and joins most unknowns")
-
-        # Only the atoms and the coefficients that are used are kept, and equal atoms become one.
-        matrices = [*total, *(each[0] for each in squares), *(m for each in expressions for m in each.predictors)]
-        used = np.zeros(len(forms.labels), bool)
-        for atoms in (*(matrix.indices for matrix in matrices), *(box[1] for box in boxes)):
-            used[atoms] = True
         scales = self.coefficients.of(Read(self.program.input))[self.held]
-        others = [*(column for each in expressions for column in each.labels), [each[2] for each in squares], scales]
-        labels = np.unique(np.concatenate([[0], forms.labels[used], *others]).astype(np.int64))
-        keys, numbers = distinct((np.searchsorted(labels, forms.labels) * (forms.one + 1) + forms.unknowns)[used])
-        renumbered = np.zeros(len(used), np.int32)
-        renumbered[used] = numbers
-        among_rest = np.r_[(~self.held).cumsum() - 1, (~self.held).sum()]
-        atoms = Atoms(keys // (forms.one + 1), among_rest[keys % (forms.one + 1)], int(among_rest[-1]))
-
-        def design(matrix: sp.csr_array, alone: bool = True) -> Design:
-            shape = matrix.shape[0], len(keys)
-            return Design(sp.csr_array((matrix.data, renumbered[matrix.indices], matrix.indptr), shape), atoms, alone)
-
+        matrices = [*linear_rows, *(each.matrix for each in squares), *(m for e in expressions for m in e.matrices)]
+        kept = _Kept(
+            forms,
+            self.held,
+            atoms=[*(matrix.indices for matrix in matrices), *(box.unknowns for box in boxes)],
+            labels=[*(column for e in expressions for column in e.labels), [each.label for each in squares], scales],
+        )
         families: list[Family] = [
-            Squares(design(matrix), weights, int(np.searchsorted(labels, label))) for matrix, weights, label in squares
+            Squares(kept.design(each.matrix), each.weights, int(kept.label(each.label))) for each in squares
         ]
         for each in expressions:
-            each.labels = [np.searchsorted(labels, column) for column in each.labels]
-            families.append(Rows(each, [design(matrix, len(each.predictors) == 1) for matrix in each.predictors]))
-        families += [BlackBox(program, renumbered[own], np.searchsorted(labels, scales)) for program, own in boxes]
-        slopes = sum((np.bincount(renumbered[row.indices], row.data, len(keys)) for row in total), np.zeros(len(keys)))
+            each.labels = list(map(kept.label, each.labels))
+            families.append(Rows(each, [kept.design(matrix, len(each.matrices) == 1) for matrix in each.matrices]))
+        families += [BlackBox(box.program, kept.numbers[box.unknowns], kept.label(scales)) for box in boxes]
+        slopes = np.zeros(len(kept.atoms.labels))
+        for row in linear_rows:
+            slopes += np.bincount(kept.numbers[row.indices], row.data, len(slopes))
         held = self.held[: len(self.held) - self.program.parameters]
-        factors = Factors(held, atoms, slopes, families, self._coefficient_program(labels))
+        factors = Factors(held, kept.atoms, slopes, families, self._coefficient_program(kept.labels))
         factors.walks = self.walks
         return factors
 
@@ -132,8 +158,8 @@ class _Reader:
     def _stacked(self, matrices: list[sp.csr_array]) -> sp.csr_array:
         return matrices[0] if len(matrices) == 1 else sp.vstack(list(map(self.forms.widened, matrices)), "csr")
 
-    def _joined_squares(self) -> list[tuple[sp.csr_array, Array, int]]:
-        groups: dict[Any, list[tuple[sp.csr_array, Array]]] = defaultdict(list)
+    def _joined_squares(self) -> list[_SumOfSquares]:
+        groups: dict[tuple[int, int | None], list[tuple[sp.csr_array, Array]]] = defaultdict(list)
         for number, whole in enumerate(self.squares):
             for label in distinct(whole.labels)[0]:
                 term = whole if len(whole.labels) == 1 else whole.rows(whole.labels == label)
@@ -143,20 +169,20 @@ class _Reader:
                     (matrix, np.broadcast_to(term.weights, len(term.places)))
                 )
         return [
-            (self._stacked([each[0] for each in parts]), np.concatenate([each[1] for each in parts]), label)
+            _SumOfSquares(self._stacked([m for m, _ in parts]), np.concatenate([w for _, w in parts]), label)
             for (label, _), parts in groups.items()
         ]
 
     def _joined_expressions(self) -> list[Expression]:
-        groups: dict[Any, list[Expression]] = defaultdict(list)
+        groups: dict[Hashable, list[Expression]] = defaultdict(list)
         for number, each in enumerate(self.expressions):
             groups[tuple(each.steps), None if each.count < FEW_ROWS else number].append(each)
         joined = []
         for first, *others in groups.values():
             if others:
                 parts = [first, *others]
-                first.predictors = [
-                    self._stacked(list(column)) for column in zip(*(p.predictors for p in parts), strict=True)
+                first.matrices = [
+                    self._stacked(list(column)) for column in zip(*(p.matrices for p in parts), strict=True)
                 ]
                 for kind in ("data", "labels"):
                     columns = zip(
@@ -169,8 +195,7 @@ class _Reader:
             joined.append(first)
         return joined
 
-    def _black_boxes(self) -> list[tuple[Program, Array]]:
-        """Each one's program, and the unknowns that it touches."""
+    def _black_boxes(self) -> list[_Box]:
         builder, source, values = self.builder, self.program.input, []
         for term in self.opaque:
             weights = builder.constant(torch.from_numpy(term.weights.copy())) * self.coefficients.labelled(
@@ -188,14 +213,14 @@ class _Reader:
                     f"one of its terms is no function of a few predictors, and joins {len(own):,} unknowns"
                 )
             new, (value,) = self._over(np.r_[own, np.flatnonzero(self.held)], 0, [value])
-            boxes.append((differentiated(Program(new, {"value": value.read()}, CPU)), own))
+            boxes.append(_Box(differentiated(Program(new, {"value": value.read()}, CPU)), own))
         return boxes
 
     def _over(self, unknowns: Array, more: int, values: list[Value]) -> tuple[Input, list[Value]]:
         """The same values, from an input of only these unknowns and then `more` numbers."""
         new, places = Input(len(unknowns) + more, DOUBLE), np.zeros(self.program.input.size, np.int64)
         places[unknowns] = np.arange(len(unknowns))
-        given: dict[Any, Value] = {self.program.input: Value(self.builder, new, places.shape, places)}
+        given: dict[Node, Value] = {self.program.input: Value(self.builder, new, places.shape, places)}
         return new, Rewriter(self.builder, given).values(value.whole() for value in values)
 
     def _coefficient_program(self, labels: Array) -> Program:

@@ -3,11 +3,20 @@
 The effects are unknowns that meet in no factor. Each gets a free distribution, given the other unknowns. Its rows then
 hand in their slopes under that, and as their curvature the regression of the slope on the effect. So the Gaussian comes
 to match each effect's mean and variance, and the other unknowns see the information that is truly left for them.
+
+With z an effect in its conditional sds, and U(z) its expected potential less the Gaussian's own z²/2,
+
+    p(z) ∝ N(z) exp(−U(z))        the ELBO gains ln E_N[exp(−U)] + E_N[U]
+
+and a row whose slope in its predictor is f′(z), and whose predictor moves by r for a unit of z, hands in
+
+    the curvature b / r, where b = Cov_p(f′, z) / Var_p(z)        the slope E_p[f′] − b E_p[z]
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +24,7 @@ import scipy.sparse as sp
 from .._core.integration.cubature import gauss_hermite
 from .._sparse_algebra import ldl
 from .._sparse_algebra.precision import SparsePrecision
-from .families import AT_MEAN, NOISE, BlackBox, Rows, Tally
+from .families import AT_MEAN, NOISE, BlackBox, Integrals, Rows, Tally
 from .linear import Array
 from .model import Expectation, Factors
 
@@ -35,6 +44,49 @@ class _Members:
     """Times the atoms' coefficients, it gives each row's slope in its effect."""
     by_effect: sp.csr_array
     """Sums the rows of each effect."""
+
+
+class _AtNodes(NamedTuple):
+    """What a family's members gave at each node of their effects."""
+
+    integrals: Integrals
+    reach: Array
+    """r."""
+    means: Array
+    variances: Array
+    """Of the predictors of all the family's rows."""
+
+
+class _Free(NamedTuple):
+    """The effects' free distributions p, by effect and node."""
+
+    normal: Array
+    """The nodes' weights under N."""
+    weights: Array
+    means: Array
+    regression: Array
+    """The weights that give b."""
+    gain: float
+
+    @classmethod
+    def of(cls, excess: Array, nodes: Array, normal: Array) -> _Free:
+        least = excess.min(1, keepdims=True)
+        weights = normal * np.exp(least - excess)
+        totals = weights.sum(1)
+        weights /= totals[:, None]
+        means = weights @ nodes
+        # A distribution that the nodes hardly resolve still narrows the Gaussian only by steps.
+        variances = np.maximum(weights @ nodes**2 - means**2, 0.05)
+        gain = float((np.log(totals) - least[:, 0] + excess @ normal).sum())
+        return cls(normal, weights, means, weights * (nodes - means[:, None]) / variances[:, None], gain)
+
+    def integrals(self, found: _AtNodes, effects: Array) -> Integrals:
+        """Of rows that have these effects."""
+        own, reach, weights = found.integrals, found.reach, self.weights[effects]
+        slopes, bends, by_coefficient = (np.einsum("kij,ij->ki", part, weights) for part in own[1:])
+        change = np.einsum("ij,ij->i", own.by_mean[0], self.regression[effects])
+        bends = np.where(np.abs(reach) > 1e-8, 0.5 * change / reach, bends)
+        return Integrals(own.values @ self.normal, slopes - change * self.means[effects], bends, by_coefficient)
 
 
 class SmallGroups:
@@ -73,13 +125,8 @@ class SmallGroups:
         by_effect = sp.csr_array((np.ones(len(rows)), (effects, np.arange(len(rows)))), (len(self.effects), len(rows)))
         return _Members(family, rows, effects, matrix[rows], by_effect)
 
-    def _profile(
-        self, tally: Tally, sds: Array, scores: Array, tier: int
-    ) -> tuple[Array, list[tuple[Array, Array, Array]]]:
-        """Each effect's expected potential at these scores, less the Gaussian's own. Also what each row gave.
-
-        The tally must hold only the squares so far.
-        """
+    def _profile(self, tally: Tally, sds: Array, scores: Array, tier: int) -> tuple[Array, list[_AtNodes]]:
+        """U at these scores, and what each family gave. The tally must hold only the squares so far."""
         gradient, curvature, _ = self.factors.derivatives(tally)
         slopes, bends = gradient[self.effects] * sds, self.factors.pattern.diagonal_of(curvature)[self.effects] * sds**2
         excess = slopes[:, None] * scores + 0.5 * bends[:, None] * scores**2
@@ -92,9 +139,9 @@ class SmallGroups:
             found = members.family.integrate(
                 tally, [points.ravel(), left.repeat(count)], tier, members.rows.repeat(count)
             )
-            found = found.reshape(len(found), -1, count)
-            excess += members.by_effect @ found[0]
-            parts.append((found, reach, np.stack([means, variances])))
+            found = Integrals(*(part.reshape(*part.shape[:-1], len(reach), count) for part in found))
+            excess += members.by_effect @ found.values
+            parts.append(_AtNodes(found, reach, means, variances))
         return self.factors.ranks.array_sums(excess)[0] - 0.5 * scores**2, parts
 
     def excess(self, scales: Array, loc: Array, precision: SparsePrecision, scores: Array) -> Array:
@@ -111,33 +158,16 @@ class SmallGroups:
     ) -> tuple[Expectation, Array]:
         """Also how far the free distributions' means are from `loc`."""
         rule, moves = gauss_hermite(1, NODES[self.level]), np.zeros(len(loc))
-        nodes, prior = rule.points.numpy()[:, 0], rule.weights.numpy()
+        nodes, normal = rule.points.numpy()[:, 0], rule.weights.numpy()
 
         def add(tally: Tally) -> None:
             excess, parts = self._profile(tally, sds, nodes, AT_MEAN if tier == AT_MEAN else NOISE)
-            least = excess.min(1, keepdims=True)
-            weights = prior * np.exp(least - excess)
-            totals = weights.sum(1)
-            # What the free distributions gain over the Gaussian ones.
-            tally.value -= float((np.log(totals) - least[:, 0] + excess @ prior).sum()) / self.factors.ranks.size
-            weights /= totals[:, None]
-            shifts = weights @ nodes
-            moves[self.effects] = shifts * sds
-            # A distribution that the nodes hardly resolve still narrows the Gaussian only by steps.
-            spreads = np.maximum(weights @ nodes**2 - shifts**2, 0.05)
-            regression = weights * (nodes - shifts[:, None]) / spreads[:, None]
-            for members, (found, reach, moments) in zip(self.members, parts, strict=True):
-                family, effects = members.family, members.effects
-                whole = np.empty((len(found), family.count))
-                if len(members.rows) < family.count:
-                    others = np.setdiff1d(np.arange(family.count), members.rows, True)
-                    whole[:, others] = family.integrate(tally, list(moments[:, others]), tier, others)
-                own = np.einsum("kij,ij->ki", found, weights[effects])
-                change = np.einsum("ij,ij->i", found[1], regression[effects])
-                own[0], own[1] = found[0] @ prior, own[1] - change * shifts[effects]
-                own[2] = np.where(np.abs(reach) > 1e-8, 0.5 * change / reach, own[2])
-                whole[:, members.rows] = own
-                family.hand_in(tally, whole, 0)
+            free = _Free.of(excess, nodes, normal)
+            tally.value -= free.gain / self.factors.ranks.size
+            moves[self.effects] = free.means * sds
+            for members, found in zip(self.members, parts, strict=True):
+                own = free.integrals(found, members.effects)
+                members.family.hand_in(tally, _with_other_rows(members, own, found, tally, tier), 0)
             for other in self.factors.others:
                 if not any(other is members.family for members in self.members):
                     other.add(tally, tier)
@@ -154,3 +184,14 @@ class SmallGroups:
         gradient = np.where(self.flags, 0, found.gradient + pattern.times(found.curvature, moves[None])[0])
         squares = float(((own[self.effects] / sds) ** 2).sum())
         return found.value + 0.5 * squares, gradient + pattern.times(precision.values, own[None])[0]
+
+
+def _with_other_rows(members: _Members, own: Integrals, found: _AtNodes, tally: Tally, tier: int) -> Integrals:
+    """The rows that have no effect are integrated as usual."""
+    family = members.family
+    if len(members.rows) == family.count:
+        return own
+    others = np.setdiff1d(np.arange(family.count), members.rows, True)
+    usual = family.integrate(tally, [found.means[others], found.variances[others]], tier, others)
+    order = np.r_[members.rows, others].argsort(kind="stable")
+    return Integrals(*(np.concatenate(pair, -1)[..., order] for pair in zip(own, usual, strict=True)))

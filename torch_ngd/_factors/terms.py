@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._compiler.program.building import distinct
 from .._compiler.program.form import Input, Map, Node, Read, Sum
@@ -22,7 +23,7 @@ SORTED_ROWS = 50_000
 
 MAX_PREDICTORS = 6
 # The most operations in one row's expression, terms of a sum within it, and ways in which one term's rows may differ.
-MAX_STEPS, MAX_SUMMANDS, MAX_VARIANTS = 300, 12, 64
+MAX_OPERATIONS, MAX_SUMMANDS, MAX_VARIANTS = 300, 12, 64
 _NO_LABEL, _ONE = np.zeros(1, np.int64), np.ones(1)
 
 
@@ -145,24 +146,33 @@ def _summands(node: Sum) -> tuple[Array, Array, Array]:
     return np.r_[0, np.bincount(flat, minlength=node.size).cumsum()], parts[order], positions[order]
 
 
+class Step(NamedTuple):
+    name: str
+    """An elementwise function; or a kind of leaf: "predictors", "data" or "labels"."""
+    operands: tuple[int, ...]
+    """Earlier steps; or the leaf's number among its kind."""
+
+
 @dataclass
 class Expression:
-    """The same function for each of some rows. A step names an elementwise function and earlier steps; or a leaf."""
+    """The same function for each of some rows."""
 
     count: int
-    steps: list[tuple[Any, ...]] = field(default_factory=list)
-    predictors: list[Any] = field(default_factory=list)
-    """Each a linear node and the places in it; later, a matrix over atoms."""
+    steps: list[Step] = field(default_factory=list)
+    predictors: list[tuple[Node, Array]] = field(default_factory=list)
+    """Each a linear node, and the places in it."""
     data: list[Array] = field(default_factory=list)
     labels: list[Array] = field(default_factory=list)
+    matrices: list[sp.csr_array] = field(default_factory=list)
+    """The predictors over the atoms, once those are known."""
 
-    def leaf(self, kind: str, item: Any) -> int:
+    def leaf(self, kind: str, item: Array | tuple[Node, Array]) -> int:
         columns = getattr(self, kind)
         columns.append(item)
         return self.step(kind, len(columns) - 1)
 
-    def step(self, *step: Any) -> int:
-        self.steps.append(step)
+    def step(self, name: str, *operands: int) -> int:
+        self.steps.append(Step(name, operands))
         return len(self.steps) - 1
 
     @property
@@ -173,7 +183,7 @@ class Expression:
         """Add another function of the same predictors."""
         own, numbers, last = self.predictor_keys, [], len(self.steps) - 1
         keys = other.predictor_keys
-        for name, *operands in other.steps:
+        for name, operands in other.steps:
             if name == "predictors":
                 numbers.append(self.step(name, own.index(keys[operands[0]])))
             elif name in ("data", "labels"):
@@ -185,27 +195,27 @@ class Expression:
     def merge_equal_rows(self) -> None:
         """Keep one of each, weighted by their number. With categorical predictors, most rows are repeats."""
         source, columns = np.random.default_rng(0), [c for c in (*self.data, *self.labels) if len(c) > 1]
-        keys = sum(matrix @ source.standard_normal(matrix.shape[1]) for matrix in self.predictors)
+        keys = sum(matrix @ source.standard_normal(matrix.shape[1]) for matrix in self.matrices)
         keys = sum((source.standard_normal() * np.nan_to_num(column, posinf=0, neginf=0) for column in columns), keys)
         if np.count_nonzero(np.diff(np.sort(keys))) > MERGED_SHARE * self.count:
             return
         _, kept, kinds, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         twins = kept[kinds]
         # Rounding can give different rows one key.
-        if any((m[twins] != m).nnz for m in self.predictors) or any((c[twins] != c).any() for c in columns):
+        if any((m[twins] != m).nnz for m in self.matrices) or any((c[twins] != c).any() for c in columns):
             return
         self.step("mul", len(self.steps) - 1, self.leaf("data", counts[kinds].astype(float)))
         self._keep(kept)
 
     def sort_rows(self) -> None:
         """By their rarest atom, so that a pass over them finds each group's numbers in the cache."""
-        matrix = self.predictors[0]
+        matrix = self.matrices[0]
         if self.count > SORTED_ROWS and np.diff(matrix.indptr).all():
             ranks = np.bincount(matrix.indices).argsort(kind="stable").argsort().astype(np.int32)
             self._keep(np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1]).argsort(kind="stable"))
 
     def _keep(self, rows: Array) -> None:
-        self.count, self.predictors = len(rows), [matrix[rows] for matrix in self.predictors]
+        self.count, self.matrices = len(rows), [matrix[rows] for matrix in self.matrices]
         self.data, self.labels = ([c[rows] if len(c) > 1 else c for c in own] for own in (self.data, self.labels))
 
 
@@ -235,7 +245,7 @@ class _Writer:
     def _node(self, node: Node, places: Array) -> int:
         if (key := (node, places.tobytes())) not in self._known:
             self._visits += 1
-            if self._visits > MAX_STEPS:
+            if self._visits > MAX_OPERATIONS:
                 raise _TooLarge
             self._known[key] = self._written(node, places)
         return self._known[key]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.seeding import generator
-from .._chains.budget import Budget, chain_count
+from .._chains.budget import Budget
 from .._chains.mixing import mixing
 from .._chains.sampler import Space, run_chains
 from .._core.algebra.dense import DensePrecision
@@ -19,7 +19,7 @@ from .._verdict.target import Target
 from .mixture import Mixture
 from .posterior import Draws, Posterior
 
-DRAWS = 8000
+EVIDENCE_DRAWS = 8000
 # Importance sampling's own error can be believed with this share of its draws effective.
 EFFECTIVE_SHARE = 0.05
 
@@ -53,7 +53,7 @@ def estimate(
 
 
 def _by_importance(density: Density, gaussian: Gaussian, seed: int) -> LogEvidence | None:
-    pool = Pool(gaussian, density, affordable(DRAWS, len(gaussian.loc)), seed)
+    pool = Pool(gaussian, density, affordable(EVIDENCE_DRAWS, len(gaussian.loc)), seed)
     if not pool.effective > EFFECTIVE_SHARE * pool.count:
         return None
     return LogEvidence(pool.log_mean, math.sqrt(max(1 / pool.effective - 1 / pool.count, 0)), "importance sampling")
@@ -68,7 +68,7 @@ def _by_bridge(target: Target, gaussian: Gaussian, posterior: Posterior | None, 
         if not posterior.chains:
             points = points[torch.randperm(len(points), generator=generator(seed), device="cpu")]
     else:  # Only draws of the posterior itself will do.
-        budget, chains = Budget(target.potential), chain_count(target.potential)
+        budget, chains = Budget(target.potential), target.potential.size.chains
         points = run_chains(Space(target.potential, gaussian), 1000, budget.left, seed, budget, 4000).draws
         budget.resume()
     first, second = (part.flatten(0, 1) for part in points.chunk(2))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from .nesting.structures import Split, Structure, unpack_structure
 from .posterior import Draws, Posterior
 
 if TYPE_CHECKING:
+    from .._sparse_algebra.precision import SparsePrecision
     from .nesting.nodes import Nest
 
 # Nodes with less than this share of the heaviest one's weight are dropped.
@@ -146,7 +147,8 @@ class Mixture(Posterior):
         free = (inner[:, :, None] >= 0) & (inner[:, None] >= 0)
         rows, columns = (part[free].numpy() for part in torch.broadcast_tensors(inner[:, :, None], inner[:, None]))
         for index, weight in enumerate(self.weights.tolist()):
-            precision: Any = self.component(index).precision  # Only graphs ask, and a variable lies on their pattern.
+            # Only graphs ask, and a variable lies on their pattern.
+            precision = cast("SparsePrecision", self.component(index).precision)
             total[free] += weight * precision.tensor(precision.covariances[precision.pattern.find(rows, columns)])
         return total
 

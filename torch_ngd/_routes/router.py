@@ -12,17 +12,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from .._base import costs
 from .._base.batching import memory_limit
 from .._base.errors import ImproperPosteriorError, NonFiniteError
 from .._base.log import Journal
 from .._base.threads import torch_threads
 from .._core.algebra.blocks import BlockPrecision
-from .._core.algebra.dense import MAX_DENSE, check_dense_size
+from .._core.algebra.dense import MAX_DENSE, DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import INIT_SCALE, dense_start, initial_sd
 from .._core.blocks import step as by_blocks
@@ -37,7 +38,6 @@ from .._core.integration.objective import DenseObjective, PotentialObjective
 from .._core.integration.potential import Potential
 from .._core.options import Options
 from .._factors.path import TooDearError, factors_of
-from . import costs
 
 if TYPE_CHECKING:
     from .._factors.objective import FactorObjective
@@ -61,7 +61,7 @@ class Wishes:
     """Of the variables that make up the flat vector."""
     sparse: bool | None = None
     """True insists on a sparse precision, and False on a dense one."""
-    pattern: Any = None
+    pattern: object = None
     holds_dense: bool = False
     """Whether a full-rank Gaussian must be held as a dense one, even where factors take its expectations."""
     is_steady: bool = True
@@ -183,7 +183,7 @@ class Router:
         if (is_fresh or structure != "dense") and (reason := self._why_blocks(state)):
             self._journal.note("blocks", reason)
             return self._as_blocks(state)
-        if costs.plain_dense_step(self.potential, self.dim) > costs.SLIGHT_STEP:
+        if self._first_dense_step() > costs.SLIGHT_STEP:
             self.potential.fast_path.expect(costs.DENSE_EVALUATIONS, 2 * self.dim)
         if is_fresh:
             self._journal.note("dense", "its steps are affordable" if self.wishes.sparse is None else "sparse=False")
@@ -196,7 +196,7 @@ class Router:
             check_dense_size(self.dim, "Write the model in torch, so that it can be fitted from its gradients.")
             return None
         if self._may_start_by_blocks:
-            is_slow = costs.plain_dense_step(self.potential, self.dim) > costs.SLIGHT_STEP
+            is_slow = self._first_dense_step() > costs.SLIGHT_STEP
             if self.dim > costs.SMALL or (is_slow and 2 * self.dim > costs.BLOCK_STEP_POINTS):
                 return f"it was not read as factors: {self._unread}"
         # On minibatches a dense fit takes hundreds of steps, as one that is very far from Gaussian does.
@@ -205,8 +205,8 @@ class Router:
 
     def _is_uncorrelated(self, state: State) -> bool:
         """Whether blocks would lose nothing of this start."""
-        precision: Any = state.gaussian.precision
-        return precision.structure != "dense" or int(precision.roots[0].count_nonzero()) == self.dim
+        precision = state.gaussian.precision
+        return not isinstance(precision, DensePrecision) or int(precision.roots[0].count_nonzero()) == self.dim
 
     @property
     def _unread(self) -> str:
@@ -219,10 +219,10 @@ class Router:
             return None
         if self.dim > MAX_DENSE:
             return f"its {self.dim:,} unknowns are above the dense limit of {MAX_DENSE:,}"
-        cost = costs.dense_fit(self.potential, self.dim, bend)
-        if self.potential.ranks.gather(costs.affords(self.potential, cost))[0]:
+        cost = costs.dense_fit(self.potential.fast_path.microseconds(3 * self.dim), self.dim, bend)
+        if self.potential.ranks.gather(self._affords(cost))[0]:
             return None
-        return f"a dense precision would take about {cost / 6e7:.0f} min (sparse=False insists on it)"
+        return f"a dense precision would take about {cost / costs.SECOND / 60:.0f} min (sparse=False insists on it)"
 
     def _read(self, state: State) -> FactorObjective | None:
         """The objective by factors, if it is wanted and there is one."""
@@ -230,9 +230,9 @@ class Router:
         is_whole = self.wishes.is_steady and self.wishes.pattern is None
         if not (is_whole and self._has_default_rule and self.options.is_default_update):
             return None
-        repays = self.dim > costs.SMALL or costs.plain_dense_step(potential, self.dim) > costs.SLIGHT_STEP
+        repays = self.dim > costs.SMALL or self._first_dense_step() > costs.SLIGHT_STEP
         # A small hierarchy is read too, once its fit has gone on as long as a large one's would.
-        spent = state.steps * costs.plain_dense_step(potential, self.dim, record.points) if record else 0
+        spent = state.steps * self._first_dense_step(record.points) if record else 0
         if not (repays or state.by_factors or spent > 10 * costs.SLIGHT_STEP):
             return None
         factors = factors_of(potential, state.gaussian.loc, needs_scales=not repays)
@@ -244,8 +244,14 @@ class Router:
             self._factored = FactorObjective(potential, factors, self._affords_factors)
         return self._factored
 
+    def _first_dense_step(self, points: int | None = None) -> float:
+        return costs.first_dense_step(self.potential.microseconds(points or 2 * self.dim + 32), self.dim)
+
+    def _affords(self, cost: float) -> bool:
+        return costs.affords_full_rank(cost, self.potential.microseconds(costs.BLOCK_FIT_POINTS))
+
     def _affords_factors(self, step_cost: float) -> bool:
-        return not self._may_start_by_blocks or costs.affords(self.potential, costs.FACTOR_STEPS * step_cost)
+        return not self._may_start_by_blocks or self._affords(costs.FACTOR_STEPS * step_cost)
 
     def _by_factors(self, state: State, factored: FactorObjective) -> State:
         if not state.by_factors:

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 from torch import Tensor
 
+from .._base import costs
 from .._base.threads import hold_new_pools
 from . import ldl
 from .ldl import Array
@@ -78,9 +79,7 @@ class Pattern:
 
     @property
     def microseconds(self) -> float:
-        """Roughly, of a factorisation and its selected inverse."""
-        heights = np.diff(self.factor_starts).astype(float)
-        return 100 + 1e-4 * float(heights @ heights) + 0.02 * (heights.sum() + self.size * len(self.directions) ** 1.5)
+        return costs.factorisation(np.diff(self.factor_starts), len(self.directions))
 
     def graph(self) -> sp.csr_array:
         """Which unknowns are neighbours."""

@@ -24,7 +24,7 @@ from .discovery import discover
 from .products import HessianProducts, as_product, find_kink
 
 MAX_COLOURS = 1000
-DRAWS = (8, 32, 128, 512, 2048)
+LEVEL_DRAWS = (8, 32, 128, 512, 2048)
 # Draws × unknowns × colours in one evaluation, beyond which no more draws are added.
 MAX_WORK = 100_000_000
 
@@ -66,7 +66,7 @@ class SampledObjective(PotentialObjective):
         if self.colouring.count > MAX_COLOURS:
             raise TooDenseError(f"its Hessian would take {self.colouring.count:,} passes per draw to recover")
         work = pattern.size * self.colouring.count
-        self.sizes = [count for count in DRAWS if count <= DRAWS[1] or count * work <= MAX_WORK]
+        self.sizes = [count for count in LEVEL_DRAWS if count <= LEVEL_DRAWS[1] or count * work <= MAX_WORK]
         if options.points is not None:
             self.sizes = [options.points + options.points % 2]
         self.first_final = min(1, len(self.sizes) - 1)

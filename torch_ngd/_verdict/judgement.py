@@ -27,7 +27,7 @@ from .modes.symmetry import find_symmetry
 from .scales import find_scales
 from .target import Target, Tick, quiet
 
-DRAWS, FEWEST_DRAWS, MOST_DRAWS = 6000, 150, 90_000
+POOL_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 6000, 150, 90_000
 RESPONSE_DRAWS, FEWEST_RESPONSE_DRAWS = 1024, 32
 MEAN_LIMIT, SPREAD_LIMIT = 0.2, 0.15
 K_LIMIT = 0.7
@@ -40,7 +40,7 @@ SLIGHT, SUSPECT, GROSS = 0.04, 0.25, 0.5
 # Short chains stop at these effective draws, and are run if about this many points are at most four checks' worth.
 CHAIN_DRAWS, CHAIN_POINTS, CHAIN_BUDGET = 800, 12_000, 800
 SHORT_CHAINS = "a run of short chains"
-ROUNDING = 0.3
+COARSE_ROUNDING = 0.3
 NAMED = 3
 # A report should not need more memory than its fit, and a larger model's trace would take hundreds of megabytes.
 MAX_TRACED_WORK = 4 * 10**6
@@ -137,7 +137,7 @@ def judge_locally(
     explain: bool = True,
 ) -> Diagnosis:
     """Without `explain`, it neither looks for the cause of a fault nor runs chains, since refinement will."""
-    count = draws or affordable(min(DRAWS, max(FEWEST_DRAWS, target.allowance)), len(gaussian.loc))
+    count = draws or affordable(min(POOL_DRAWS, max(FEWEST_DRAWS, target.allowance)), len(gaussian.loc))
     pool = Pool(gaussian, target.potential.values, count, seed)
     while not draws and _is_sharp(pool) and _weighted(pool).is_borderline and count < MOST_DRAWS:
         tick("checking")
@@ -231,7 +231,7 @@ def _derived_fault(target: Target, pool: Pool, seed: int) -> tuple[Evidence, tup
         if float(Evidence("", *found.beyond(0)).badness.max()) < 0.5:
             return None
     if is_sharp or not target.differentiable:
-        pool = Pool(gaussian, target.potential.values, affordable(4 * DRAWS, len(gaussian.loc)), seed)
+        pool = Pool(gaussian, target.potential.values, affordable(4 * POOL_DRAWS, len(gaussian.loc)), seed)
         found = weighted_errors(target, pool)
     else:
         found = first_order_errors(target, gaussian, 4 * count, seed)
@@ -252,7 +252,7 @@ def _fault(evidence: Evidence, off: tuple[str, ...]) -> str:
 
 
 def _cause(target: Target, gaussian: Gaussian, response: Response | None, seed: int, remedy: str) -> str:
-    if (rounding := roughness(target.potential.values, gaussian)) > ROUNDING:
+    if (rounding := roughness(target.potential.values, gaussian)) > COARSE_ROUNDING:
         return (
             f"Rounding moves the log density by {rounding:.2g} nats, which may be all that this check saw: use float64"
         )

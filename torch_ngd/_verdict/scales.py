@@ -8,8 +8,8 @@ from .._core.algebra.gaussian import Gaussian
 from .checks.response import respond
 from .target import Target, Tick, quiet
 
-MAX_SCALES = 10
-DRAWS = 512
+MOST_MEASURED = 10
+RELIEF_DRAWS = 512
 # The excess variance that makes an unknown worth nesting over, and that makes one worth adding to others.
 FIRST, FURTHER = 0.2, 0.1
 # Holding a scale relieves the others of twice its own excess; holding one of its effects, of half; holding an
@@ -18,9 +18,11 @@ SURE_RELIEF, LEAST_RELIEF = 1.3, 0.8
 CANDIDATES = 5
 
 
-def find_scales(target: Target, gaussian: Gaussian, seed: int, most: int = MAX_SCALES, tick: Tick = quiet) -> list[int]:
+def find_scales(
+    target: Target, gaussian: Gaussian, seed: int, most: int = MOST_MEASURED, tick: Tick = quiet
+) -> list[int]:
     """Hold one unknown after another, each time the one that makes the others most nearly Gaussian."""
-    count = min(DRAWS, max(32, target.allowance // 32))
+    count = min(RELIEF_DRAWS, max(32, target.allowance // 32))
 
     def excess_given(held: list[int]) -> torch.Tensor:
         tick("finding scales")

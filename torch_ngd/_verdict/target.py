@@ -21,8 +21,6 @@ from .._routes.router import Router, Wishes
 
 # A check may always spend this many tensor elements, under a second's worth, however cheap the fit was.
 FREE_ELEMENTS = 3 * 10**8
-# A model that makes more tensor elements than this is large, as is one that takes so many operations.
-LARGE, LONG = 40_000, 4000
 REFIT_STEPS = 100
 REFIT_SD = 0.03
 Tick = Callable[[str], object]
@@ -63,7 +61,7 @@ class Target:
 
     @property
     def is_large(self) -> bool:
-        return self.potential.work > LARGE or self.potential.operations > LONG
+        return self.potential.size.is_large
 
     @property
     def allowance(self) -> int:

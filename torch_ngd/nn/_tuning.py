@@ -14,7 +14,7 @@ from .._core.integration.distributed import Ranks
 from ._optimizer import KroneckerNGD
 from ._result import NetworkResult
 
-DRAWS, NORMALISED_DRAWS = 24, 6
+VALIDATION_DRAWS, NORMALISED_DRAWS = 24, 6
 # Training goes from cold to warm, since noise switches off for good the units that the data have yet to use.
 TEMPERATURES = (1 / 16, 1 / 4, 1.0)
 # A round has at least this many steps and passes. Its rate falls over the last share of it, to average the batches.
@@ -41,7 +41,7 @@ class Judge:
         if self.normalisers:
             result._keep_statistics(self.normalisers, self.inputs, NORMALISED_DRAWS)
         try:
-            found = result._log_probs(self.batches, NORMALISED_DRAWS if self.normalisers else DRAWS, 0)
+            found = result._log_probs(self.batches, NORMALISED_DRAWS if self.normalisers else VALIDATION_DRAWS, 0)
             scores = (found.logsumexp(0) - math.log(len(found)) if predictive else found.mean(0)).tolist()
         except TypeError:
             if not linearised:

@@ -1,4 +1,8 @@
-"""The elementwise functions on vectors, to within a few roundings. No vector maths library can be relied on."""
+"""The elementwise functions on vectors. No vector maths library can be relied on.
+
+Most are within 16 roundings; pow, erfc, erfcx and digamma within 4,000. sin and cos err by a rounding of their
+argument, so beyond 10¹⁶ they are wrong.
+"""
 
 from __future__ import annotations
 

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base import costs
 from ..._base.batching import gathered
 from ..._base.pulse import beat
-from ..._base.threads import WORTH_WAKING, available, torch_threads
+from ..._base.threads import available, torch_threads
 from ..program.eager import TorchSteps
 from ..program.form import Program
 from .lowering import KINDS, Instruction, lowered
 from .routines import Transfer
 from .runtime import Runner, address_of, compiled
 
-CYCLES_PER_MICROSECOND = 1500
 # Python sees Ctrl-C after at most about this many cycles.
 CYCLES_AT_ONCE = 3 * 10**8
 # What the workspaces of all the points may take, where they must last while torch computes a node.
@@ -58,7 +58,9 @@ class Stream:
         for slot, tensor in zip(self._slots, (*inputs, *outputs), strict=True):
             words[slot], words[slot + 1] = tensor.data_ptr(), count
         blocks = -(-count // lanes)
-        runner.run(words, blocks, available() if blocks * cycles > WORTH_WAKING * CYCLES_PER_MICROSECOND else 1)
+        runner.run(
+            words, blocks, available() if blocks * cycles > costs.WAKING_A_THREAD * costs.CYCLES_PER_MICROSECOND else 1
+        )
         return outputs
 
 
@@ -82,8 +84,8 @@ class Kernel:
         blocks = max(available(), CYCLES_AT_ONCE // (lowering.cycles + 10 * program.input.size))
         self.chunk = self.lanes * (max(1, min(blocks, LASTING_BYTES // lowering.size)) if self.calls_torch else blocks)
 
-    def microseconds(self, points: int) -> float:
-        return points / self.lowering.full_lanes * self.lowering.cycles / CYCLES_PER_MICROSECOND
+    def cycles(self, points: int) -> float:
+        return points / self.lowering.full_lanes * self.lowering.cycles
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
         if len(points) > self.chunk:

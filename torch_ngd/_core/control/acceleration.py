@@ -16,7 +16,7 @@ Secant = tuple[Iterate, Iterate]
 """The two ends of a step, evaluated with the same points."""
 
 # The most steps to remember, and the most numbers that their matrices may hold.
-DEPTH, MAX_ELEMENTS = 6, 6_000_000
+DEPTH, MAX_HISTORY_NUMBERS = 6, 6_000_000
 # Combinations of steps that cancel to this share of their squared length hold only noise.
 INDEPENDENCE = 1e-4
 # Curvatures relative to the Fisher matrix: the least that is used, and the most negative that is taken for flat.
@@ -41,7 +41,7 @@ class Momentum:
 
     def extended(self, start: Iterate, trial: Trial, accelerated: bool) -> Momentum:
         history = (*self.history, (start, trial.iterate))
-        if len(history) > max(1, min(DEPTH, MAX_ELEMENTS // len(start.moments.curvature))):
+        if len(history) > max(1, min(DEPTH, MAX_HISTORY_NUMBERS // len(start.moments.curvature))):
             history = thinned(history)
         stretch = min(MAX_SLOWNESS, trial.move / start.residual) if accelerated else 1.0
         return Momentum(history, max(self.slowness, stretch), self.radius)

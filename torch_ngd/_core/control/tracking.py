@@ -28,7 +28,8 @@ class Tracked:
         if self.fingerprint is None:
             return self.state.forget() if self.state.evaluated is not None else self.state
         now = objective.fingerprint(self.state.gaussian)
-        if math.isclose(now, self.fingerprint, rel_tol=4 * objective.eps):
+        # Another machine or release places the point differently, by a few roundings.
+        if math.isclose(now, self.fingerprint, rel_tol=max(4 * objective.eps, 1e-13)):
             return self.state
         if math.isfinite(now) and not changes_expected:
             warn(

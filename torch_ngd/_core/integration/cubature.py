@@ -22,7 +22,7 @@ MAX_VALUE_DIM = 80
 SLIGHT_ELEMENTS = 2**20
 # They are added until there are this many, or the rule would hold this many numbers.
 MAX_POINTS = 20_000
-MAX_ELEMENTS = 35_000_000
+MAX_RULE_NUMBERS = 35_000_000
 # A fit may stop with this many points more than the fewest possible: the first number where they cost next to
 # nothing, and the second where that many would make more than COSTLY_ELEMENTS.
 CHEAP_POINTS, SPARE_POINTS, COSTLY_ELEMENTS = 128, 24, 10**8
@@ -196,7 +196,7 @@ def ladder(dim: int, options: Options, work: int = 1) -> list[int]:
         sizes = [fewest + 4, fewest + SPARE_POINTS]
     else:
         sizes = [fewest + 4, max(CHEAP_POINTS, min(4 * fewest, fewest + CHEAP_POINTS))]
-    while sizes[-1] < MAX_POINTS and 2 * sizes[-1] * fewest <= MAX_ELEMENTS:
+    while sizes[-1] < MAX_POINTS and 2 * sizes[-1] * fewest <= MAX_RULE_NUMBERS:
         sizes.append((4 if sizes[-1] * work < SLIGHT_ELEMENTS else 2) * sizes[-1])
     return sizes
 

@@ -2,7 +2,7 @@
 
 There are three paths for points: the plain model, its program run by torch, and its program as native code. A fourth
 takes expectations by the program's factors. Costs are reckoned, not timed, and a path is taken at the same moment
-whether or not it is ready. So a seed always gives the same answer.
+whether or not it is ready. So a seed always takes the same path.
 """
 
 from __future__ import annotations
@@ -10,11 +10,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from ..._base import costs
 from ..._base.batching import gathered, is_out_of_memory
 from ..._base.compiled import is_importable
 from ..._base.errors import PerformanceWarning, first_line, warn
@@ -24,6 +25,9 @@ from ..._compiler.program.form import Call, Program, UntraceableError
 from ..._compiler.program.rewriting import expanded, with_parameters
 from .agreement import Outputs, disagreement, finite_rows, parameters_disagreement
 from .distributed import Ranks
+
+if TYPE_CHECKING:
+    from ..._compiler.native.kernel import Kernel
 
 PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
 CHECKED_POINTS, FEWEST_POINTS = 8, 4
@@ -50,10 +54,10 @@ class _DoubtError(UntraceableError):
 class Model(Protocol):
     dtype: torch.dtype
     differentiable: bool
-    operations: int
-    work: int
     ranks: Ranks
 
+    @property
+    def size(self) -> costs.Size: ...
     def plain(self, points: Tensor, gradient: bool) -> Outputs: ...
     def parameters(self) -> Tensor: ...
 
@@ -61,6 +65,19 @@ class Model(Protocol):
 
     def microseconds(self, points: int) -> float: ...
     def trace(self, point: Tensor) -> Program: ...
+
+
+class Evaluator(Protocol):
+    """A program in torch, a native kernel, or factors."""
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+    @property
+    def chunk(self) -> int: ...
+    def __call__(self, points: Tensor) -> dict[str, Tensor]: ...
+
+
+Reading = TypeVar("Reading", bound=Evaluator)
 
 
 class FastPath:
@@ -73,15 +90,15 @@ class FastPath:
         self._program: Program | None = None
         self._unchecked: Program | None = None
         self._eps = 0.0
-        self._evaluators: dict[tuple[str, bool], Any] = {}
+        self._evaluators: dict[tuple[str, bool], Evaluator] = {}
         self._points = torch.empty(0, device="cpu")
         self._expected: dict[bool, Outputs] = {}
         self._obstacles: dict[str, str] = {}
         self._reading: object = None
         self._doubted: set[str] = set()
         self._active, self._spent, self._path = False, 0.0, PLAIN
-        self._used: dict[bool, Any] = {}
-        self._factors: Any = None
+        self._used: dict[bool, Evaluator] = {}
+        self._factors: Evaluator | None = None
         """Those that the task has used."""
 
     def run(
@@ -165,13 +182,15 @@ class FastPath:
         """What gradients at this many points cost, roughly, on the path that the task is on."""
         if (kernel := self.kernel()) is None or kernel.calls_torch:
             return self.model.microseconds(points)
-        return 50 + kernel.microseconds(points)
+        return costs.native_gradients(kernel.cycles(points))
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel | None:
         """The native kernel for this rank's φ and ∇φ, if that is the path that the task is on."""
-        return self._used.get(True) if self._active and self._path == NATIVE else None
+        return cast("Kernel | None", self._used.get(True)) if self._active and self._path == NATIVE else None
 
-    def factors(self, probes: Iterable[Tensor], read: Callable[[Program], Any], key: object = None) -> Any:
+    def factors(
+        self, probes: Iterable[Tensor], read: Callable[[Program], Reading], key: object = None
+    ) -> Reading | None:
         """What `read` makes of the program, if that agrees with the model at the first finite set of `probes`.
 
         It is kept for as long as the `key` stays the same.
@@ -189,7 +208,7 @@ class FastPath:
                 assert self._program is not None
                 self._evaluators[FACTORS, True] = self._agreeing(read(self._program), True)
         self._factors = None if FACTORS in self._obstacles else self._evaluators[FACTORS, True]
-        return self._factors
+        return cast("Reading | None", self._factors)
 
     def program(self, point: Tensor) -> Program:
         """The model's trace: the one that is in use, or else one at this point. Its user must check what it makes.
@@ -222,12 +241,11 @@ class FastPath:
         return self._obstacles.get(path) if fast_paths_enabled() else "fast paths are switched off"
 
     def _price(self, path: str) -> float:
-        """The work after which a path is taken: about twice what it costs to prepare and check."""
-        model = self.model
-        tracing = 8000 + 350 * model.operations + 0.3 * model.work + 2 * model.microseconds(CHECKED_POINTS)
-        return tracing if path == TORCH else tracing + 150_000 + 300 * model.operations
+        """The work after which a path is taken."""
+        worth = costs.worth_tracing if path == TORCH else costs.worth_compiling
+        return worth(self.model.size, self.model.microseconds(CHECKED_POINTS))
 
-    def _evaluator(self, points: Tensor, gradient: bool) -> Any:
+    def _evaluator(self, points: Tensor, gradient: bool) -> Evaluator | None:
         self._spent += self.model.microseconds(len(points))
         if self._path != NATIVE and len(points) >= FEWEST_POINTS:
             for path in (NATIVE, TORCH)[: 1 if self._path == TORCH else 2]:
@@ -238,7 +256,7 @@ class FastPath:
             return None
         return self._prepared(self._path, gradient, points)
 
-    def _prepared(self, path: str, gradient: bool, points: Tensor) -> Any:
+    def _prepared(self, path: str, gradient: bool, points: Tensor) -> Evaluator | None:
         if path in self._obstacles:
             return None
         if (path, gradient) not in self._evaluators:
@@ -276,7 +294,7 @@ class FastPath:
         self._program, self._eps = program, program.eps
         return True
 
-    def _checked(self, path: str, gradient: bool) -> Any:
+    def _checked(self, path: str, gradient: bool) -> Evaluator:
         assert self._program is not None
         # A kernel's gradient costs less than compiling a second kernel, unless torch does part of the work.
         shares = path == NATIVE and not any(isinstance(n, Call) and n.expansion is None for n in self._program.nodes)
@@ -286,14 +304,14 @@ class FastPath:
             return evaluator
         return self._agreeing(_compiled(self._program, path, gradient), gradient)
 
-    def _agreeing(self, evaluator: Any, gradient: bool) -> Any:
+    def _agreeing(self, evaluator: Evaluator, gradient: bool) -> Evaluator:
         if gradient not in self._expected or len(self.model.parameters()):  # Those may have moved.
             self._expected[gradient] = self.model.plain(self._points, gradient)
         if fault := self._fault(evaluator, self._points, self._expected[gradient], FEWEST_POINTS - 1):
             raise _DoubtError(f"its trace {fault}")
         return evaluator
 
-    def _fault(self, evaluator: Any, points: Tensor, expected: Outputs, fewest: int = 0) -> str | None:
+    def _fault(self, evaluator: Evaluator, points: Tensor, expected: Outputs, fewest: int = 0) -> str | None:
         gradient = len(expected) > 1
         found, holds, slopes = self._outputs(evaluator, points, gradient)
         eps = max(self._eps, torch.finfo(self.model.dtype).eps)
@@ -307,12 +325,12 @@ class FastPath:
             found, expected, points = tuple(x[holds] for x in found), tuple(x[holds] for x in expected), points[holds]
         return disagreement(found, expected, points, lambda near: self.model.plain(near, gradient), eps)
 
-    def _outputs(self, evaluator: Any, points: Tensor, gradient: bool) -> tuple[Outputs, Tensor | None, Tensor]:
+    def _outputs(self, evaluator: Evaluator, points: Tensor, gradient: bool) -> tuple[Outputs, Tensor | None, Tensor]:
         """Also the points at which the program holds, unless that is everywhere; and ∂φ/∂θ at each."""
         inputs, parameters = points.detach().to(evaluator.dtype), self.model.parameters()
         if len(parameters):
             inputs = torch.cat([inputs, parameters.to(inputs).expand(len(inputs), -1)], 1)
-        elements = min(len(points), evaluator.chunk) * self.model.work / self.model.operations
+        elements = min(len(points), evaluator.chunk) * self.model.size.usual_tensor
         with torch_threads(elements if self._path == TORCH else 0):
             if len(points) <= evaluator.chunk:
                 found = evaluator(inputs)
@@ -337,13 +355,13 @@ class FastPath:
         return Evaluation(path, obstacle or "the work was too short to repay a faster one")
 
 
-def compiled_values(program: Program) -> Any:
+def compiled_values(program: Program) -> Evaluator:
     """By the fastest path that there is."""
     is_native = program.device.type == "cpu" and is_importable("llvmlite.binding")
     return _compiled(program, NATIVE if is_native else TORCH, False)
 
 
-def _compiled(program: Program, path: str, gradient: bool) -> Any:
+def _compiled(program: Program, path: str, gradient: bool) -> Evaluator:
     from ..._compiler.program.eager import Eager
     from ..._compiler.program.gradient import differentiated
     from ..._compiler.program.merging import merged

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..._base import costs
 from ..._base.batching import Batcher, gathered, stacked
 from ..._base.internals import node_shapes, saved_factors
 from ..._base.pulse import beat
@@ -199,6 +200,10 @@ class Potential:
         self.chunk, self.custom_function = footprint.chunk(LARGEST_TENSOR, LEAST_CHUNK), footprint.custom_function
         self.work, self.operations = footprint.total, footprint.nodes
 
+    @property
+    def size(self) -> costs.Size:
+        return costs.Size(self.operations, self.work)
+
     def agree_on_size(self) -> None:
         """Ranks must choose the same routes and chunks, whatever their shards."""
         works, operations, chunks = zip(*self.ranks.gather((self.work, self.operations, self.chunk)), strict=True)
@@ -238,9 +243,9 @@ class Potential:
             )
 
     def microseconds(self, points: int) -> float:
-        """What plain gradients at this many points cost, roughly, on a laptop's core."""
+        """What plain gradients at this many points cost."""
         runs = math.ceil(points / self.chunk) if self.batcher.vectorised else points
-        return runs * (300 + 10 * self.operations) + 0.003 * self.work * points
+        return costs.plain_gradients(self.size, points, runs)
 
     def plain(self, points: Tensor, gradient: bool) -> tuple[Tensor, ...]:
         """φ at each row, and perhaps ∇φ, by running the model."""
@@ -248,7 +253,7 @@ class Potential:
         def run(chunk: Tensor) -> tuple[Tensor, ...]:
             return self.differentiate(chunk) if gradient else (self(chunk),)
 
-        with torch.no_grad(), torch_threads(min(len(points), self.chunk) * self.work / self.operations):
+        with torch.no_grad(), torch_threads(min(len(points), self.chunk) * self.size.usual_tensor):
             if len(points) <= self.chunk:
                 return run(points)
             chunks = (dict(enumerate(run(chunk))) for chunk in points.split(self.chunk))

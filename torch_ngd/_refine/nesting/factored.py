@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base import costs
 from ..._core.algebra.dense import DensePrecision
 from ..._core.algebra.gaussian import Gaussian
 from ..._factors.conditional import ConditionalFitter, Fit
@@ -31,7 +32,6 @@ class Factored:
             factors.pattern, gaussian.loc, factors.walks and factors.walks.among(factors.rest)
         )
         self.is_exact = factors.is_gaussian
-        self.microseconds = factors.work * (1 if self.is_exact else 3) + factors.pattern.microseconds
         # A skewed effect's mean and sd do not give those of its transform, so bounded effects are left to the checks.
         points = gaussian.loc + gaussian.loc.new_tensor([[0.0], [1.0]])
         is_bounded = (points != (target.constrain(points) if target.constrain else points)).any(0).numpy()
@@ -40,6 +40,10 @@ class Factored:
             factors, lambda: spend(cost), is_bounded[factors.rest] | (factors.walks is not None)
         )
         self.axes = torch.diag(gaussian.precision.sd[self.split.held])
+
+    @property
+    def microseconds(self) -> float:
+        return costs.node(self.factors.work, self.factors.pattern.microseconds, self.is_exact, self.has_small_groups)
 
     def centre(self) -> Node | None:
         """The node at the mode of the scales' evidence."""
@@ -59,7 +63,6 @@ class Factored:
             if fitter.sharpen(fit, covariance):
                 fit = fitter.near(fit.scales, fit) or fit
         assert covariance is not None
-        self.microseconds *= 3 if self.has_small_groups else 1
         self.axes = _axes(torch.from_numpy(covariance))
         node = self._node(fit.scales, fit)
         return None if node.fit is None else node

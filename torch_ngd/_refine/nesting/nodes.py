@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base import costs
 from ..._base.seeding import derive
 from . import surrogate
 from .factored import Factored
@@ -25,8 +26,6 @@ from .structures import Node
 WIDENING = 1.1
 # If fewer of the nodes than this are effective, the scales lie on a ridge, which runs further than any profile.
 EFFICIENT = 0.7
-# In microseconds: a node that costs less than this is cheap.
-CHEAP = 3000
 CLOUD = 2**13
 # Over more scales than this, patches are too many, and chains are surer for a small model that is not exact.
 MOST_COVERED = 4
@@ -40,7 +39,7 @@ EFFECTIVE_PER_SCALE, MOST_EFFECTIVE = 24, 500
 # Those that suffice on a ridge, or where the draws stay at their nodes. Twice as many, if they are cheap.
 MANY_EFFECTIVE = 200
 # The most numbers that the nodes may hold.
-MAX_ELEMENTS = 2 * 10**8
+MAX_NODE_NUMBERS = 2 * 10**8
 
 
 class Bias(NamedTuple):
@@ -107,14 +106,16 @@ class Placer:
 
     def __init__(self, fitter: Factored, chart: Chart, centre: Node, seed: int, afford: Callable[[int], bool]) -> None:
         self.fitter, self.chart, self.centre, self.seed, self._afford = fitter, chart, centre, seed, afford
-        self.count, self.is_cheap = len(chart.origin), fitter.microseconds < CHEAP
+        self.count, self.is_cheap = len(chart.origin), fitter.microseconds < costs.CHEAP_NODE
         self._nodes: list[Node] = []
         self._rounds: list[_Round] = []
         self._found: Nest | None = None
 
     def _affords(self, count: int) -> bool:
         held = len(self.centre.entries) + 2 * len(self.centre.loc)
-        return (len(self._nodes) + count) * held < max(MAX_ELEMENTS, 2 * MANY_EFFECTIVE * held) and self._afford(count)
+        return (len(self._nodes) + count) * held < max(MAX_NODE_NUMBERS, 2 * MANY_EFFECTIVE * held) and self._afford(
+            count
+        )
 
     def nest(self) -> Nest | None:
         wanted = EFFECTIVE_PER_SCALE * self.count * (1 + (self.count > 1 and self.fitter.is_exact) + (self.count > 3))

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._base import costs
 from ..._base.seeding import generator
 from ..._chains.budget import Budget
 from ..._factors.model import Factors
@@ -23,10 +24,6 @@ from .profiles import draw_chart
 
 # The mixture stands if, given the scales, its errors are below this.
 NESTED_ERROR = 0.1
-# Nesting may cost this many times what chains would if all went well, which in a funnel it does not.
-PATIENCE, LARGE_PATIENCE = 4.0, 12.0
-# Small groups' shapes are those at the central node. So chains that take fewer microseconds than this are surer.
-QUICK_CHAINS = 7e5
 # Draws leave their nodes only if the move's error has less than this squared length, in conditional sds.
 MOVE_ERROR, MOVED_NODES, MOVED_DRAWS = 0.1, 8, 3
 
@@ -38,7 +35,7 @@ class UnfitError(Exception):
 def nested(target: Target, base: Refinement, factors: Factors, seed: int, budget: Budget, insists: bool) -> Refinement:
     budget.tick("nesting")
     fitter = Factored(target, base.gaussian, factors, budget.spend)
-    patience = math.inf if insists else LARGE_PATIENCE if target.is_large else PATIENCE
+    patience = math.inf if insists else costs.nesting_patience(target.potential.size)
 
     def afford(nodes: int) -> bool:
         return budget.affords(nodes * fitter.microseconds, patience)
@@ -48,7 +45,7 @@ def nested(target: Target, base: Refinement, factors: Factors, seed: int, budget
         raise UnfitError(f"chains cost less than nodes over {count} scales")
     if (centre := fitter.centre()) is None:
         raise UnfitError("no Gaussian fits the other unknowns at the fit's scales")
-    if fitter.has_small_groups and budget.chains_microseconds < QUICK_CHAINS and not insists:
+    if fitter.has_small_groups and budget.chains_microseconds < costs.QUICK_CHAINS and not insists:
         raise UnfitError("its groups are small, and chains are quick")
     if not (central := error_at(target, fitter, centre, seed)).error < NESTED_ERROR:
         raise UnfitError("given its scales, the posterior is still not Gaussian")

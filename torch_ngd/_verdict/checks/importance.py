@@ -21,12 +21,12 @@ Density = Callable[[Tensor], Tensor]
 # would never visit, and keeps the weights bounded where the posterior's tails are only somewhat heavier.
 WIDE_EVERY = 3
 DEGREES = 3
-MAX_ELEMENTS = 20_000_000
+MAX_POOL_NUMBERS = 20_000_000
 
 
 def affordable(count: int, dim: int) -> int:
     """At most `count` draws, and fewer of a large Gaussian."""
-    return min(count, max(150, MAX_ELEMENTS // dim))
+    return min(count, max(150, MAX_POOL_NUMBERS // dim))
 
 
 class Pool:

@@ -24,7 +24,7 @@ from ..._report.result import Result
 from ..._report.summary import Statistics, sample_statistics
 from ..._verdict.checks.importance import affordable
 from ..._verdict.diagnosis import Diagnosis
-from ..._verdict.scales import MAX_SCALES
+from ..._verdict.scales import MOST_MEASURED
 from ..._verdict.target import Target
 from .._fitting.guide import AutoPrecisionNormal
 from .._model import handlers as _handlers
@@ -39,7 +39,7 @@ from .nuts import run_nuts
 from .predictor import Predictor
 from .rows import IMPUTED
 
-DRAWS = 4000
+SUMMARY_DRAWS = 4000
 
 
 class PyroResult(Result):
@@ -84,7 +84,7 @@ class PyroResult(Result):
                 self._record.spent,
                 differentiable=self._differentiable,
                 draw_starts=partial(potential.prior_draws, like=gaussian.loc),
-                scale_odds=self._layout.scale_odds(MAX_SCALES, gaussian.loc),
+                scale_odds=self._layout.scale_odds(MOST_MEASURED, gaussian.loc),
                 constrain=self._layout.elementwise_values,
                 shapes=self._layout.shapes,
                 derived=potential.derived if potential.survey.derived or potential.survey.observed else None,
@@ -394,7 +394,7 @@ class PyroResult(Result):
         if self._kept or not names:
             return self._kept
         size = sum(self._derived[name] if name in self._derived else self._layout[name].size for name in names)
-        count = affordable(DRAWS, max(size, self._layout.dim))
+        count = affordable(SUMMARY_DRAWS, max(size, self._layout.dim))
         if isinstance(posterior := self._record.posterior, Draws):
             count = min(count, len(posterior.locs))
         return self._decode(self._exported_points(Request(count, 1, False, self._record.seed, 0, None)), names)
