@@ -119,6 +119,33 @@ def test_draws_stay_at_their_nodes_where_a_move_would_err(monkeypatch, tmp_path)
     close(draws["spread"].quantile(0.9) / loaded.summary((0.9,))["spread"]["90%"], 1, 0.03)
 
 
+def test_a_long_series_of_volatilities_is_nested():
+    """Its ELBOs lack several nats, which tilts its scales. The reference is a filter on a grid."""
+    source, days, keep = torch.Generator().manual_seed(0), 6000, 0.97
+    shocks, level, levels = 0.25 * torch.randn(days, generator=source), 0.0, []
+    for shock in shocks.tolist():
+        levels.append(level := keep * level + shock)
+    y = (torch.tensor(levels) / 2).exp() * torch.randn(days, generator=source)
+
+    def model():
+        spread = pyro.sample("spread", dist.Uniform(0.0, 1.0))
+        level = pyro.sample("level", dist.Normal(0 * y, 1.0).to_event(1).mask(False))
+        pyro.factor("steps", dist.Normal(keep * level[:-1], spread).log_prob(level[1:]).sum())
+        pyro.sample("y", dist.Normal(0.0, (level / 2).exp()).to_event(1), obs=y)
+
+    spreads, grid = torch.linspace(0.19, 0.31, 13), torch.linspace(-5, 5, 70)
+    moves = dist.Normal(keep * grid[:, None], spreads[:, None, None]).log_prob(grid).exp()
+    likelihoods = dist.Normal(0.0, (grid / 2).exp()).log_prob(y[:, None]).exp()
+    belief, evidence = likelihoods[0].expand(13, 1, -1), 0
+    for each in likelihoods[1:]:
+        total = (belief := belief @ moves * each).sum(2, keepdim=True)
+        belief, evidence = belief / total, evidence + total.log().flatten()
+    weights = evidence.softmax(0)
+    exact = weights @ spreads, (weights @ spreads**2 - (weights @ spreads) ** 2).sqrt()
+    found = refined_by("nesting", model).summary()["spread"]
+    assert max(errors(found["mean"], found["sd"], *exact)) < 0.1
+
+
 def test_a_walk_that_is_written_as_its_steps_is_nested():
     y = (0.3 * torch.randn(200)).cumsum(0) + torch.randn(200)
 

@@ -78,7 +78,11 @@ def worth_tracing(size: Size, checking: float) -> float:
 
 
 def worth_compiling(size: Size, checking: float) -> float:
-    return worth_tracing(size, checking) + 150_000 + 300 * size.operations
+    return worth_tracing(size, checking) + compiling(size)
+
+
+def compiling(size: Size) -> float:
+    return 150_000 + 300 * size.operations
 
 
 def first_dense_step(gradients: float, dim: int) -> float:

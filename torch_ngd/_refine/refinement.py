@@ -229,7 +229,7 @@ class Routes:
     def _confirmed(self, base: Refinement, response: Response | None, converged: bool) -> Answers:
         if response is None and self.target.differentiable and not self.over:
             response = verdict.linear_response(self.target, base.gaussian, self.fit.seed)
-        if self.over or (response is not None and response.worst >= verdict.GROSS):
+        if self.over or (response is not None and response.worst >= verdict.SUSPECT):
             return
         found = verdict.judge_locally(
             self.target, base.gaussian, response, converged, self.fit.seed, "", tick=self.budget.tick, explain=False

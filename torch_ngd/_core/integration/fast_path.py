@@ -97,6 +97,7 @@ class FastPath:
         self._reading: object = None
         self._doubted: set[str] = set()
         self._active, self._spent, self._path = False, 0.0, PLAIN
+        self._on_values = 0.0
         self._used: dict[bool, Evaluator] = {}
         self._factors: Evaluator | None = None
         """Those that the task has used."""
@@ -115,7 +116,7 @@ class FastPath:
             self.evaluation = Evaluation(PLAIN, "fast paths are switched off")
             return task()
         self._active, self._spent, self._path, self._used = True, self.credit if spent is None else spent, PLAIN, {}
-        self._factors = None
+        self._factors, self._on_values = None, 0.0
         try:
             outcome = task()
         finally:
@@ -249,12 +250,23 @@ class FastPath:
         self._spent += self.model.microseconds(len(points))
         if self._path != NATIVE and len(points) >= FEWEST_POINTS:
             for path in (NATIVE, TORCH)[: 1 if self._path == TORCH else 2]:
-                if self._spent > self._price(path) and self._prepared(path, gradient, points) is not None:
+                if self._spent > self._price(path) and self._serving(path, gradient, points) is not None:
                     self._path = path
                     break
         if self._path == PLAIN:
             return None
-        return self._prepared(self._path, gradient, points)
+        return self._serving(self._path, gradient, points)
+
+    def _serving(self, path: str, gradient: bool, points: Tensor) -> Evaluator | None:
+        """The kernel for gradients gives values too, until the task has asked for so many that they repay their own."""
+        if path != NATIVE or gradient or not self.model.differentiable:
+            return self._prepared(path, gradient, points)
+        if (kernel := cast("Kernel | None", self._prepared(path, True, points))) is None:
+            return None
+        self._on_values += costs.native_gradients(kernel.cycles(len(points)))
+        if kernel.calls_torch or self._on_values > costs.compiling(self.model.size):
+            return self._prepared(path, False, points)
+        return kernel
 
     def _prepared(self, path: str, gradient: bool, points: Tensor) -> Evaluator | None:
         if path in self._obstacles:
@@ -296,12 +308,6 @@ class FastPath:
 
     def _checked(self, path: str, gradient: bool) -> Evaluator:
         assert self._program is not None
-        # A kernel's gradient costs less than compiling a second kernel, unless torch does part of the work.
-        shares = path == NATIVE and not any(isinstance(n, Call) and n.expansion is None for n in self._program.nodes)
-        if shares and not gradient and self.model.differentiable:
-            if (evaluator := self._prepared(path, True, self._points)) is None:
-                raise UntraceableError(self._obstacles[path])
-            return evaluator
         return self._agreeing(_compiled(self._program, path, gradient), gradient)
 
     def _agreeing(self, evaluator: Evaluator, gradient: bool) -> Evaluator:

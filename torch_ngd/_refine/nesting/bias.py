@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import torch
@@ -18,8 +19,11 @@ from .structures import Node
 PAIRS, COLLAPSED_DRAWS = 8, 24
 # In nats. A gap below this cannot change enough from one node to the next to matter.
 NEGLIGIBLE_GAP = 0.04
-# The tilts are corrected for. This share of them is presumed to be left.
-UNCORRECTED = 0.5
+# The tilts are corrected for. What is left is at most this share of them. It is less where each unknown is close to
+# Gaussian, since the next cumulants are smaller than the variance by about this multiple of the excess variance.
+UNCORRECTED, NEXT_CUMULANTS = 0.5, 5.0
+# While noise keeps that from being shown, the tilts get up to this many times the draws.
+MOST_ROUNDS = 64
 
 
 def error_at(target: Target, fitter: Factored, node: Node, seed: int) -> Bias:
@@ -52,23 +56,31 @@ def conditional_error(target: Target, fitter: Factored, nest: Nest, central: Bia
             break
     if error > limit or gap < NEGLIGIBLE_GAP:
         return Bias(error, gap)
-    tilts = _tilts(fitter, nest, max(PAIRS, _draws(target, fitter) // 4), seed)
-    return Bias(max(error, UNCORRECTED * float(tilts.abs().nan_to_num(torch.inf).max())), gap, tilts)
+    terms, share = torch.empty(len(nest.chart.origin), 0, dtype=weights.dtype, device="cpu"), NEXT_CUMULANTS * error
+    for number in range(1 if fitter.has_small_groups else MOST_ROUNDS):
+        pairs = max(PAIRS, _draws(target, fitter) // 4)
+        terms = torch.cat([terms, _tilt_terms(fitter, nest, pairs, generator(seed, 9, number))], 1)
+        tilts, noises = terms.mean(1), terms.std(1) / math.sqrt(terms.shape[1])
+        sizes = tilts.abs().nan_to_num(torch.inf)
+        left = float(torch.minimum(UNCORRECTED * sizes, torch.hypot(share * sizes, 2 * noises)).max())
+        if left < limit or not float((share * (sizes - 2 * noises)).max()) < limit:
+            break
+    return Bias(max(error, left), gap, tilts)
 
 
-def _tilts(fitter: Factored, nest: Nest, pairs: int, seed: int) -> Tensor:
+def _tilt_terms(fitter: Factored, nest: Nest, pairs: int, source: torch.Generator) -> Tensor:
     """An ELBO lacks about half the variance of ln p − ln q. If that varies with the scales, it tilts their posterior.
 
-    Each effect's part of it may be too small to notice, and thousands of them still add up to several sds.
+    Each effect's part of it may be too small to notice, and thousands of them still add up to several sds. This gives
+    an estimate for each axis and each pair of draws.
     """
-    split = fitter.split
-    half = fitter.gaussian.noise(pairs, generator(seed, 9))[:, split.rest]
+    half = fitter.gaussian.noise(pairs, source)[:, fitter.split.rest]
     noise = torch.cat([half, -half])
 
-    def gap(node: Node) -> float:
+    def gaps(node: Node) -> Tensor:
         beat("checking")
         gaussian = fitter.gaussian_at(node)
-        values = fitter.gradients(node.scales, gaussian, gaussian.at(noise))[0]
-        return 0.5 * float((0.5 * noise.square().sum(1) - values).var())
+        ratios = 0.5 * noise.square().sum(1) - fitter.gradients(node.scales, gaussian, gaussian.at(noise))[0]
+        return 0.5 * (ratios - ratios.mean()).square().view(2, -1).sum(0) * pairs / (2 * pairs - 1)
 
-    return noise.new_tensor([(gap(high) - gap(low)) / apart for low, high, apart in nest.chart.neighbours()])
+    return torch.stack([(gaps(high) - gaps(low)) / apart for low, high, apart in nest.chart.neighbours()])

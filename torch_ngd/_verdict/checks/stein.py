@@ -126,7 +126,8 @@ def _derived_fault(target: Target, points: Tensor, drifts: Tensor, moves: Tensor
     """A short Langevin step, x − drift ± move, leaves the posterior as it is, and so the mean and variance of any f."""
     names, values = derived_columns(target, torch.cat([points, points - drifts + moves, points - drifts - moves]))
     here, ahead, behind = (values - values.mean(0)).chunk(3)
-    diffusion = (0.5 * (ahead - behind)).square().mean(0)
+    # An error is its drift over the rate at which it relaxes. A slow f may have a quick error, in its rough part.
+    diffusion = (0.5 * (ahead - behind)).square().mean(0).maximum(PROBE**2 * here.var(0))
     residuals = {
         MEAN: (ahead + behind - 2 * here) * here.std(0) / diffusion,
         SPREAD: (0.5 * (ahead**2 + behind**2) - here**2) / diffusion,
