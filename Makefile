@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-versions test-oldest test-newest lint tutorials bench-setup
+.PHONY: demo test test-versions test-oldest test-newest lint mutants tutorials bench-setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check --no-cache .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+mutants: $(VENV)/.dev
+	$(BIN)/python -m tests.mutants
 
 # Run the notebooks and store their outputs.
 tutorials: $(VENV)/.dev

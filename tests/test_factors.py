@@ -101,6 +101,22 @@ def test_the_factors_moments_are_the_black_boxs(seed, monkeypatch):
     close(found.curvature.view(dim, dim), 0.5 * (white + white.T), 0.01 * float(white.abs().max()) + 0.03)
 
 
+def test_a_staircase_of_rounding_in_float32_does_not_cost_the_factors():
+    """The outlier's class has a chance of 1 − sigmoid(15), which float32 knows to one digit."""
+    x, group = torch.cat([torch.randn(1499), torch.tensor([-14.0])]), torch.randint(420, (1500,))
+    y = dist.OrderedLogistic(x.clamp(min=-5), torch.tensor([-1.0, 1.0])).sample().index_fill(0, torch.tensor(1499), 2)
+
+    def model(x):
+        eta = x * (1 + normal("slope", 0.05)) + normal("effect", 0.3, 420)[group]
+        pyro.sample("y", dist.OrderedLogistic(eta, torch.tensor([-1.0, 1.0])).to_event(1), obs=y)
+
+    exact = fit_model(model, (x,))
+    torch.set_default_dtype(torch.float32)
+    rounded = fit_model(model, (x.float(),))
+    assert rounded.evaluation.path == "factors"
+    close((rounded.loc - exact.loc) / exact.covariance.diagonal().sqrt(), 0, 0.05)
+
+
 def one_way(y, centred=True):
     """Each row of y is a group."""
     mean, spread = pyro.sample("mean", dist.Normal(0.0, 5.0)), pyro.sample("spread", dist.HalfNormal(2.0))

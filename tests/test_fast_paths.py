@@ -42,7 +42,7 @@ def compared(potential, points):
 
 
 def listed(heading):
-    page = (Path(__file__).parents[1] / "docs" / "fast-paths.md").read_text("utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "routes.md").read_text("utf-8")
     return re.findall(r"`(\w+)`", next(line for line in page.splitlines() if line.startswith(f"| {heading}")))
 
 

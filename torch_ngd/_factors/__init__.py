@@ -1,1 +1,1 @@
-"""A potential as a sum of factors, each of which is integrated under its own small marginal. See `docs/factors.md`."""
+"""A potential as a sum of factors, each of which is integrated under its own small marginal. See `docs/routes.md`."""

@@ -1,1 +1,1 @@
-"""A traced function in one small form, and the passes over that. `docs/fast-paths.md` describes the form."""
+"""A traced function in one small form, and the passes over that. `docs/architecture.md` describes the form."""

@@ -45,6 +45,20 @@ def disagreement(
     return _excess(found, expected, points, eps, noise)
 
 
+def disagreement_beyond(found: Outputs, expected: Outputs, exact: Outputs, points: Tensor, eps: float) -> str | None:
+    """The same, where the model's rounding is known from the `exact` outputs.
+
+    A second difference misses the rounding of a term that is a staircase, as ln(1 − q) is when q is nearly one.
+    """
+    rows = finite_rows(expected) & finite_rows(exact)
+    if not torch.equal(found[0].isfinite(), expected[0].isfinite()) or int(rows.sum()) < 2:
+        return "is finite at other points than the model"
+    found, expected, exact = (tuple(each[rows] for each in outputs) for outputs in (found, expected, exact))
+    # Another order of operations may round as far the other way.
+    noise = [2 / ROUNDINGS * (own - true).abs().amax(0) for own, true in zip(expected, exact, strict=True)]
+    return _excess(found, expected, points[rows], eps, noise)
+
+
 def parameters_disagreement(found: Tensor, expected: Tensor, eps: float) -> str | None:
     """`found` has ∂φ/∂θ at each point. The plain model gives only their sum."""
     errors, sizes = (found.sum(0) - expected).abs(), found.abs().sum(0)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 import torch
@@ -23,7 +24,7 @@ from ..._base.switches import fast_paths_enabled
 from ..._base.threads import torch_threads
 from ..._compiler.program.form import Call, Program, UntraceableError
 from ..._compiler.program.rewriting import expanded, with_parameters
-from .agreement import Outputs, disagreement, finite_rows, parameters_disagreement
+from .agreement import Outputs, disagreement, disagreement_beyond, finite_rows, parameters_disagreement
 from .distributed import Ranks
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
 CHECKED_POINTS, FEWEST_POINTS = 8, 4
+SINGLE = torch.finfo(torch.float32).eps
 Outcome = TypeVar("Outcome")
 
 
@@ -322,14 +324,28 @@ class FastPath:
         found, holds, slopes = self._outputs(evaluator, points, gradient)
         eps = max(self._eps, torch.finfo(self.model.dtype).eps)
         if slopes.numel() and (rows := finite_rows(expected) & (True if holds is None else holds)).any():
-            plain = self.model.plain_by_parameters(points[rows], points.new_ones(int(rows.sum())))
-            if fault := parameters_disagreement(slopes[rows], plain, eps):
+            total = self.model.plain_by_parameters(points[rows], points.new_ones(int(rows.sum())))
+            if fault := parameters_disagreement(slopes[rows], total, eps):
                 return fault
         if holds is not None:
             if int(holds.sum()) < max(fewest, 1):
                 return "holds at few points, since it branches on the unknowns" if fewest else None
             found, expected, points = tuple(x[holds] for x in found), tuple(x[holds] for x in expected), points[holds]
-        return disagreement(found, expected, points, lambda near: self.model.plain(near, gradient), eps)
+        plain = partial(self.model.plain, gradient=gradient)
+        if (
+            (fault := disagreement(found, expected, points, plain, eps)) is None
+            or eps < SINGLE
+            or self._program is None
+        ):
+            return fault
+        # If the trace gives the model's numbers in the model's own type, then in float64 it shows their rounding.
+        in_own_type, in_double = (
+            self._outputs(_compiled(program, TORCH, gradient), points, gradient)[0]
+            for program in (self._program, expanded(self._program, smooth=True))
+        )
+        if disagreement(in_own_type, expected, points, plain, eps) is not None:
+            return fault
+        return disagreement_beyond(found, expected, in_double, points, eps)
 
     def _outputs(self, evaluator: Evaluator, points: Tensor, gradient: bool) -> tuple[Outputs, Tensor | None, Tensor]:
         """Also the points at which the program holds, unless that is everywhere; and ∂φ/∂θ at each."""
