@@ -54,6 +54,11 @@ class Size(NamedTuple):
         return self.elements > 40_000 or self.operations > 4000
 
     @property
+    def is_huge(self) -> bool:
+        """Whether a trace or a kernel takes hundreds of megabytes, which a report should not add to its fit's."""
+        return self.elements > 4 * 10**6
+
+    @property
     def usual_tensor(self) -> float:
         return self.elements / max(self.operations, 1)
 

@@ -42,8 +42,6 @@ CHAIN_DRAWS, CHAIN_POINTS, CHAIN_BUDGET = 800, 12_000, 800
 SHORT_CHAINS = "a run of short chains"
 COARSE_ROUNDING = 0.3
 NAMED = 3
-# A report should not need more memory than its fit, and a larger model's trace would take hundreds of megabytes.
-MAX_TRACED_WORK = 4 * 10**6
 
 
 @dataclass(frozen=True)
@@ -119,8 +117,7 @@ def judge(
             return replace(diagnosis, reliable=False, advice=advice, evidence="scouting", parameters=(name,))
         return diagnosis
 
-    is_traced = all(target.potential.ranks.gather(target.potential.fast_path.is_traced))
-    if target.potential.work > MAX_TRACED_WORK and not is_traced:
+    if target.potential.size.is_huge and not target.potential.fast_path.has_factors:
         return verdict()
     return target.potential.fast_path.run(verdict, lambda _: gaussian.generic_points())
 

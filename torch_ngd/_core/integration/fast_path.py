@@ -142,8 +142,8 @@ class FastPath:
         return self._active
 
     @property
-    def is_traced(self) -> bool:
-        return self._program is not None
+    def has_factors(self) -> bool:
+        return (FACTORS, True) in self._evaluators and FACTORS not in self._obstacles
 
     @property
     def spent(self) -> float:
@@ -266,7 +266,7 @@ class FastPath:
         if (kernel := cast("Kernel | None", self._prepared(path, True, points))) is None:
             return None
         self._on_values += costs.native_gradients(kernel.cycles(len(points)))
-        if kernel.calls_torch or self._on_values > costs.compiling(self.model.size):
+        if kernel.calls_torch or (self._on_values > costs.compiling(size := self.model.size) and not size.is_huge):
             return self._prepared(path, False, points)
         return kernel
 
