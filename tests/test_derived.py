@@ -109,3 +109,12 @@ def test_a_thin_ridge_that_is_cut_short_fails(bend, seed):
     short = whole[along.abs() < 1.4]
     assert find_fault(target, whole[:256], whole.mean(0), whole.std(0), 0) is None
     assert "cut short" in find_fault(target, short[:256], short.mean(0), short.std(0), 0).kind
+
+
+@pytest.mark.filterwarnings("ignore::torch_ngd.PerformanceWarning")
+def test_a_model_may_derive_other_things_on_its_other_branch():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.3, 1.0))
+        pyro.sample("y", dist.Bernoulli(logits=x) if x > 0 else dist.Bernoulli(x.sigmoid()), obs=torch.tensor(1.0))
+
+    assert fit_model(model).diagnose(300).conclusive

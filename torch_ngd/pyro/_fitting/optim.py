@@ -118,8 +118,7 @@ class PyroNGD(PyroOptim):
             state = engine.prepare(tracked.state, program, noisy)
             if guide._layout.needs_model and state.steps == 0:
                 engine.check_supports(state.gaussian.loc)
-            steady = engine.ranks.size == 1 and not given
-            state = replace(tracked, state=state).step(engine.router.blocks, engine.step, steady, bool(given))
+            state = replace(tracked, state=state).step(engine.router.blocks, engine.step, not given, bool(given))
             if engine.params and not given:
                 engine.set_gradients(state)
             guide._publish(state.gaussian)

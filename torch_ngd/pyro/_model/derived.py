@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from inspect import getattr_static
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .execution import Execution
+from .execution import Execution, Message
 
 # A check takes so many of these quantities, and so many elements of each, evenly spaced. A total covers the rest.
 MOST_QUANTITIES, MOST_ELEMENTS = 32, 64
@@ -16,14 +17,19 @@ MOST_QUANTITIES, MOST_ELEMENTS = 32, 64
 
 def derived_values(run: Execution, deterministic: Iterable[str], observed: Iterable[str]) -> dict[str, Tensor]:
     """Flat, by a name for the user."""
-    quantities = [(f"site {name!r}", value := run.sites[name]["value"], value) for name in deterministic]
-    quantities += [each for name in observed for each in _predictors(name, run.sites[name]["fn"])]
+    quantities = [(f"site {name!r}", value := site["value"], value) for name, site in _among(run, deterministic)]
+    quantities = [each for each in quantities if each[1].layout == torch.strided and not each[1].is_complex()]
+    quantities += [each for name, site in _among(run, observed) for each in _predictors(name, site["fn"])]
     found = {"nothing": run.like[:1] * 0}  # A constant, which no check minds, so that there is always a column.
     for name, elements, summands in quantities[:: 1 + len(quantities) // MOST_QUANTITIES]:
         found[name] = elements.reshape(-1)[:: 1 + elements.numel() // MOST_ELEMENTS]
         if summands.numel() > 1:
             found[f"the total of {name}"] = summands.sum().reshape(1)
     return found
+
+
+def _among(run: Execution, names: Iterable[str]) -> list[tuple[str, Message]]:
+    return [(name, run.sites[name]) for name in names if name in run.sites]
 
 
 def _predictors(site: str, fn: object) -> Iterator[tuple[str, Tensor, Tensor]]:
@@ -35,7 +41,8 @@ def _predictors(site: str, fn: object) -> Iterator[tuple[str, Tensor, Tensor]]:
     except NotImplementedError:
         return
     for name, constraint in wanted.items():
-        value = vars(fn).get(name)
+        is_held = name in vars(fn) or type(getattr_static(fn, name, None)) is property  # Others are conversions.
+        value = getattr(fn, name) if is_held else None
         if not isinstance(value, Tensor) or not value.is_floating_point():
             continue
         is_positive = constraint in (constraints.positive, constraints.nonnegative)

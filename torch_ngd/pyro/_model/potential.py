@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -118,9 +119,17 @@ class ModelPotential(Potential):
 
     def derived(self, points: Tensor) -> dict[str, Tensor]:
         """Elements and totals of the deterministic sites and the predictors, at each row."""
+        usual = self.survey.derived_shapes
 
         def values(point: Tensor) -> dict[str, Tensor]:
-            return derived_values(self.run(point), self.survey.derived, self.survey.observed)
+            found = derived_values(self.run(point), self.survey.derived, self.survey.observed)
+            # A model that branches may derive other things at other points. Those are not checked.
+            usual.update({} if usual else {name: each.shape for name, each in found.items()})
+            lacking = point.new_full((), math.nan)
+            return {
+                name: found[name].to(point) if name in found and found[name].shape == shape else lacking.expand(shape)
+                for name, shape in usual.items()
+            }
 
         with torch.no_grad():
             own = gathered((self.map(values, chunk) for chunk in points.split(self.chunk)), len(points))

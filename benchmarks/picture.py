@@ -1,0 +1,100 @@
+"""The README's picture: error against time on one real model, beside `AutoNormal` and NumPyro's NUTS."""
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pyro
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
+
+from torch_ngd.pyro import fit
+
+from . import kinds, real
+from .common import describe_machine, heading, row, timed
+
+MODEL, SITES = kinds.pupils_slopes, ("beta", "scales", "school_sd", "noise")
+
+
+def error(draws, reference):
+    """The largest in a mean, in sds, or in a log sd, among the coefficients and the scales."""
+    worst = 0.0
+    for name in SITES:
+        values, (mean, sd) = (
+            np.reshape(draws[name], (len(draws[name]), -1)),
+            (reference[name][k] for k in ("mean", "std")),
+        )
+        worst = max(worst, *np.abs((values.mean(0) - mean) / sd), *np.abs(np.log(values.std(0) / sd)))
+    return float(worst)
+
+
+def ours(reference):
+    seconds, result = timed(lambda: fit(MODEL(kinds.pyro_backend()), seed=0, progress=False))
+    more, better = timed(lambda: result.refine(progress=False))
+    return [(seconds, error(result.sample(4000), reference)), (seconds + more, error(better.sample(4000), reference))]
+
+
+def auto_normal(reference, steps):
+    """At a rate that falls from 0.1 to 0.001 over that many steps."""
+    pyro.clear_param_store()
+    model = MODEL(kinds.pyro_backend())
+    guide = AutoNormal(model)
+    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.01 ** (1 / steps)}), Trace_ELBO())
+    seconds = timed(lambda: [svi.step() for _ in range(steps)])[0]
+    with torch.no_grad():
+        draws = [guide() for _ in range(400)]
+    return seconds, error({name: torch.stack([each[name] for each in draws]).numpy() for name in SITES}, reference)
+
+
+def nuts(reference, warmup=300, lengths=(100, 100, 200, 400, 800)):
+    """One chain, its compilation included, as it grows."""
+    import jax
+    from numpyro.infer import MCMC, NUTS
+
+    began, parts, points = time.perf_counter(), [], []
+    chain = MCMC(NUTS(MODEL(kinds.numpyro_backend())), num_warmup=warmup, num_samples=100, progress_bar=False)
+    for length in lengths:
+        for _ in range(length // 100):
+            chain.run(chain.post_warmup_state.rng_key if parts else jax.random.key(5))
+            parts.append({name: np.asarray(chain.get_samples()[name]) for name in SITES})
+            chain.post_warmup_state = chain.last_state
+        draws = {name: np.concatenate([part[name] for part in parts]) for name in SITES}
+        points.append((time.perf_counter() - began, error(draws, reference)))
+    return points
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--reference", default="picture_nuts.json", help="where a long run of NUTS is kept")
+    parser.add_argument("--output", default="docs/time_against_error.png")
+    options = parser.parse_args()
+    torch.set_default_dtype(torch.float64)
+    warnings.simplefilter("ignore")
+    describe_machine()
+    if not (path := Path(options.reference)).exists():
+        path.write_text(json.dumps(real.nuts(MODEL(kinds.numpyro_backend()), 500, 6000).moments))
+    reference = json.loads(path.read_text())
+    print(f"The reference has at least {min(reference[name]['ess'] for name in SITES):.0f} effective draws.")
+    curves = {
+        "torch-ngd: fit, then refine": ours(reference),
+        "AutoNormal, 250 to 4,000 steps": [auto_normal(reference, steps) for steps in (250, 1000, 4000)],
+        "NumPyro's NUTS": nuts(reference),
+    }
+    heading("Error against time", ["method", "seconds", "error"])
+    figure, axes = plt.subplots(figsize=(6.4, 3.2), layout="constrained")
+    for name, points in curves.items():
+        axes.loglog(*zip(*points, strict=True), "o-", label=name)
+        for point in points:
+            row(name, *point)
+    axes.set(xlabel="seconds", ylabel="largest error, in sds or log sds", title="1,721 pupils' growth: 3,509 unknowns")
+    axes.legend(frameon=False)
+    figure.savefig(options.output, dpi=110)
+
+
+if __name__ == "__main__":
+    main()
