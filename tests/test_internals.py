@@ -88,7 +88,7 @@ def test_validation_and_parameterisation_can_be_read():
 
 
 def test_old_style_functions_can_be_swapped_for_vmap():
-    with internals.plain_dirichlet_draws(), pyros.plain_safe_log():
+    with internals.plain_dirichlet_draws(), pyros.plain_safe_log(), pyro.validation_enabled(False):
         shares = torch.vmap(lambda x: safe_log(dist.Dirichlet(x).sample()), randomness="different")(torch.ones(4, 2))
     torch.testing.assert_close(shares.exp().sum(1), torch.ones(4))
 

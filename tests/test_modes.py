@@ -160,7 +160,7 @@ def test_a_planted_fault_fails_the_check_of_the_draws(model, over, plant, monkey
 
 
 def test_ranks_of_functions_of_a_large_models_draws_are_uniform():
-    share, p_value, _ = calibration_at_size.calibration(calibration_at_size.normal_groups, 10)
+    share, p_value, _ = calibration_at_size.calibration(calibration_at_size.normal_groups, 12)
     assert share == 1 and p_value > 0.01
 
 

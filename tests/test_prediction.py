@@ -120,6 +120,7 @@ def markov_paths(y, gaps):
     return paths, prior, (-0.5 * (values - gaps[:, None, None] * paths) ** 2 - 0.9189385332).nan_to_num()
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="vmap cannot index by a scalar there, and the loop takes minutes")
 def test_hidden_states_come_from_their_joint_posterior_also_across_a_gap_and_ahead():
     y = [torch.tensor(each) for each in (0.2, 1.9, 1.1, -0.3)]
     result = fit_model(hidden_markov, (y,))

@@ -78,6 +78,9 @@ _POWERS: dict[Any, Rule] = {
 
 
 def _clamp(x: Value, min: Any = None, max: Any = None) -> Value:
+    if torch.__version__ >= "2.14":  # From this version on, no gradient flows at a bound itself.
+        x = x if min is None else (x <= min).where(min, x)
+        return x if max is None else (x >= max).where(max, x)
     x = x if min is None else x.map("at_least", min)
     return x if max is None else x.map("at_most", max)
 
@@ -192,8 +195,8 @@ POINTWISE: dict[str, Rule] = {
         x, alpha * (x.map("at_most", 0) * input_scale).map("expm1")
     ),
     "clamp": _clamp,
-    "clamp_min": _named("at_least"),
-    "clamp_max": _named("at_most"),
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, max: _clamp(x, max=max),
     "minimum": _minimum,
     "nan_to_num": _nan_to_num,
     "gt": _compared(lambda x, y: y < x),
