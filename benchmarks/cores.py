@@ -1,7 +1,6 @@
 """Fit and refinement on one thread, on two, and in two such processes at once. It needs two idle cores."""
 
 import argparse
-import json
 import os
 import statistics
 import subprocess
@@ -21,42 +20,55 @@ from .common import describe_machine, heading, row, timed
 SLOW = ("ovarian", "long_volatility", "tuna", "regimes", "rank_three", "expression", "flights")
 
 
-def _print_seconds(folder, names, threads):
+def _serve(folder):
+    """Time each request, which is a line with a model's name and a number of threads."""
     warnings.simplefilter("ignore")
     torch.set_default_dtype(torch.float64)
-    torch.set_num_threads(threads)
-    mixed, bespoke, seconds = real.module(folder, "mixed"), real.module(folder, "bespoke"), {}
-    for name in ["verbal_aggression", *names]:  # The first pays for the imports.
+    mixed, bespoke = real.module(folder, "mixed"), real.module(folder, "bespoke")
+    for name, threads in map(str.split, sys.stdin):
+        torch.set_num_threads(int(threads))
         pyro.clear_param_store()
         model = mixed.model(name) if name in mixed.CASES else getattr(bespoke, name)(bespoke.PYRO)
-        seconds[name], result = timed(lambda model=model: fit(model, seed=0, progress=False))
+        seconds, result = timed(lambda model=model: fit(model, seed=0, progress=False))
         if not any(part in name for part in SLOW):
-            seconds[name] += timed(lambda result=result: result.refine(progress=False))[0]
-    print(json.dumps(seconds))
+            seconds += timed(lambda result=result: result.refine(progress=False))[0]
+        print(seconds, flush=True)
 
 
-def at_once(processes, threads, folder, names):
-    """By model, the mean seconds."""
-    program = f"import benchmarks.cores as m; m._print_seconds({folder!r}, {names!r}, {threads})"
-    runs = [subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) for _ in range(processes)]
-    found = [json.loads(run.communicate()[0].splitlines()[-1]) for run in runs]
-    return {name: statistics.mean(each[name] for each in found) for name in names}
+def at_once(workers, name, threads):
+    """Their mean seconds."""
+    for worker in workers:
+        print(name, threads, file=worker.stdin, flush=True)
+    return statistics.mean(float(worker.stdout.readline()) for worker in workers)
+
+
+def stolen_seconds():
+    """What a virtual machine's host has kept from its cores so far, by Linux's count."""
+    with open("/proc/stat") as counts:
+        return int(counts.readline().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="the root of a posteriordb clone, with `models/` beside it")
-    parser.add_argument("--skip", default="flights", help="leave out these models, parted by commas")
+    parser.add_argument("--only", default="", help="run the models whose names contain one of these, parted by commas")
     options = parser.parse_args()
-    folder = os.path.abspath(options.folder)
-    names = [name for name in (*real.module(folder, "mixed").CASES, *BESPOKE) if name not in options.skip.split(",")]
+    folder, parts = os.path.abspath(options.folder), options.only.split(",")
+    names = [name for name in (*real.module(folder, "mixed").CASES, *BESPOKE) if any(part in name for part in parts)]
     describe_machine()
-    one, two, crowded = (at_once(*setting, folder, names) for setting in ((1, 1), (1, 2), (2, 2)))
-    heading("Seconds", ["model", "one thread", "two", "speed-up", "two processes, over one thread"])
-    ratios = [(one[name] / two[name], crowded[name] / one[name]) for name in names]
-    for name, own in zip(names, ratios, strict=True):
-        row(name, one[name], two[name], *own)
-    row("median", "", "", *map(statistics.median, zip(*ratios, strict=True)))
+    command = [sys.executable, "-c", f"import benchmarks.cores as m; m._serve({folder!r})"]
+    workers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) for _ in range(2)]
+    at_once(workers, "verbal_aggression", 1)  # It pays for the imports.
+    heading("Seconds", ["model", "one thread", "two", "speed-up", "two processes, over one thread", "share stolen"])
+    ratios = []
+    for name in names:  # Each model's runs follow each other, since a machine's speed drifts.
+        before = stolen_seconds()
+        crowded, one, two = at_once(workers, name, 2), at_once(workers[:1], name, 1), at_once(workers[1:], name, 2)
+        ratios.append((one / two, crowded / one))
+        row(name, one, two, *ratios[-1], (stolen_seconds() - before) / (2 * (crowded + one + two)))
+    row("median", "", "", *map(statistics.median, zip(*ratios, strict=True)), "")
+    for worker in workers:
+        worker.communicate()
 
 
 if __name__ == "__main__":
