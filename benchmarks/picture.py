@@ -25,10 +25,8 @@ def error(draws, reference):
     """The largest in a mean, in sds, or in a log sd, among the coefficients and the scales."""
     worst = 0.0
     for name in SITES:
-        values, (mean, sd) = (
-            np.reshape(draws[name], (len(draws[name]), -1)),
-            (reference[name][k] for k in ("mean", "std")),
-        )
+        values = np.asarray(draws[name]).reshape(len(draws[name]), -1)
+        mean, sd = np.ravel(reference[name]["mean"]), np.ravel(reference[name]["std"])
         worst = max(worst, *np.abs((values.mean(0) - mean) / sd), *np.abs(np.log(values.std(0) / sd)))
     return float(worst)
 
@@ -47,7 +45,7 @@ def auto_normal(reference, steps):
     svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.01 ** (1 / steps)}), Trace_ELBO())
     seconds = timed(lambda: [svi.step() for _ in range(steps)])[0]
     with torch.no_grad():
-        draws = [guide() for _ in range(400)]
+        draws = [guide() for _ in range(1000)]
     return seconds, error({name: torch.stack([each[name] for each in draws]).numpy() for name in SITES}, reference)
 
 

@@ -168,12 +168,12 @@ def test_a_fit_given_its_scales_has_the_exact_evidence_and_its_slope():
 def test_small_groups_have_the_moments_and_the_evidence_of_their_quadrature():
     """Loadings have both signs, and the last row has no effect."""
     group, loadings = torch.tensor([0, 0, 1, 2, 2, 2, 0]), torch.tensor([1.0, -0.5, -1.5, 0.8, 1.0, -0.3, 0.0])
-    y = torch.tensor([0.0, 2, 0, 3, 1, 0, 2])
+    y, matrix = torch.tensor([0.0, 2, 0, 3, 1, 0, 2]), loadings[:, None] * torch.eye(3)[group]
 
     def model():
         spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
         effect = pyro.sample("effect", dist.Normal(0.0, spread).expand([3]).to_event(1))
-        pyro.sample("y", dist.Poisson((loadings * effect[group]).exp()).to_event(1), obs=y)
+        pyro.sample("y", dist.Poisson((matrix @ effect).exp()).to_event(1), obs=y)
 
     scale, grid = torch.tensor(0.2, requires_grad=True), torch.linspace(-9, 9, 3001)
     rows = dist.Poisson((loadings[:, None] * grid).exp()).log_prob(y[:, None])
