@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import time
 import warnings
 from pathlib import Path
 
@@ -49,21 +48,20 @@ def auto_normal(reference, steps):
     return seconds, error({name: torch.stack([each[name] for each in draws]).numpy() for name in SITES}, reference)
 
 
-def nuts(reference, warmup=300, lengths=(100, 100, 200, 400, 800)):
-    """One chain, its compilation included, as it grows."""
+def nuts(reference, count):
+    """A first run of one chain, with its compilation and 300 draws of warm-up."""
     import jax
     from numpyro.infer import MCMC, NUTS
 
-    began, parts, points = time.perf_counter(), [], []
-    chain = MCMC(NUTS(MODEL(kinds.numpyro_backend())), num_warmup=warmup, num_samples=100, progress_bar=False)
-    for length in lengths:
-        for _ in range(length // 100):
-            chain.run(chain.post_warmup_state.rng_key if parts else jax.random.key(5))
-            parts.append({name: np.asarray(chain.get_samples()[name]) for name in SITES})
-            chain.post_warmup_state = chain.last_state
-        draws = {name: np.concatenate([part[name] for part in parts]) for name in SITES}
-        points.append((time.perf_counter() - began, error(draws, reference)))
-    return points
+    jax.clear_caches()
+    chain = MCMC(NUTS(MODEL(kinds.numpyro_backend())), num_warmup=300, num_samples=count, progress_bar=False)
+
+    def run():
+        chain.run(jax.random.key(5))
+        return jax.block_until_ready(chain.get_samples())
+
+    seconds, draws = timed(run)
+    return seconds, error(draws, reference)
 
 
 def main():
@@ -81,7 +79,7 @@ def main():
     curves = {
         "torch-ngd: fit, then refine": ours(reference),
         "AutoNormal, 250 to 4,000 steps": [auto_normal(reference, steps) for steps in (250, 1000, 4000)],
-        "NumPyro's NUTS": nuts(reference),
+        "NumPyro's NUTS, 100 to 1,600 draws": [nuts(reference, count) for count in (100, 400, 1600)],
     }
     heading("Error against time", ["method", "seconds", "error"])
     figure, axes = plt.subplots(figsize=(6.4, 3.2), layout="constrained")

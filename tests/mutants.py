@@ -54,7 +54,10 @@ NAMED = [
     Mutant("_refine/evidence.py", "formulas", "variance.sqrt()", "variance"),
 ]
 # Those that change no answer, by what they become, and why.
-HARMLESS: dict[str, str] = {}
+HARMLESS = {
+    "(starts[second + 1] + starts[second])": "it only chooses the quicker of two ways",
+    "((-0.5 * scores ** 2).exp() * sds)": "it only steers a search within its bracket",
+}
 
 
 def _changed(node):

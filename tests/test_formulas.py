@@ -16,6 +16,8 @@ from torch_ngd._core.algebra.dense import DensePrecision
 from torch_ngd._core.algebra.gaussian import Gaussian
 from torch_ngd._factors import design, path
 from torch_ngd._factors.conditional import ConditionalFitter
+from torch_ngd._factors.families import BlackBox
+from torch_ngd._factors.objective import FactorObjective
 from torch_ngd._factors.small_groups import SmallGroups
 from torch_ngd._refine import evidence
 from torch_ngd._refine.mixture import Mixture
@@ -246,6 +248,45 @@ def test_few_stored_draws_give_their_sds_with_the_fits_correlations():
     close(Draws(points).quantiles(torch.tensor([0.5])), points.median(0).values[None], 0)
 
 
+def test_draws_that_lie_in_a_plane_keep_their_covariance():
+    points = torch.cat([plane := torch.randn(64, 2), plane @ torch.randn(2, 10)], 1)
+    found = Draws(points).gaussian(Gaussian(points[0], DensePrecision.diagonal(torch.ones(12))))
+    close(found.precision.sd, points.std(0, correction=0), 1e-6)
+    close(found.at(torch.randn(100_000, 12)).T.corrcoef(), points.T.corrcoef(), 0.02)
+
+
+def test_chains_that_agree_on_a_mean_but_not_on_a_spread_have_not_mixed():
+    draws = torch.randn(1000, 8, 1) * torch.tensor([0.2, 2.0]).repeat(4)[:, None]
+    effective, r_hat, _ = mixing.mixing(draws)
+    assert effective < 100 and r_hat > 1.1
+
+
+def test_among_many_unknowns_the_effective_draws_are_neither_flattered_nor_lost_to_chance():
+    draws = torch.randn(200, 8, 2000)
+    for step in range(1, len(draws)):
+        draws[step] = 0.9 * draws[step - 1] + 0.19**0.5 * draws[step]
+    assert 0.25 < mixing.mixing(draws)[0] / (1600 * 0.1 / 1.9) < 1
+
+
+@pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning")
+def test_a_term_that_does_not_factor_has_autograds_mean_curvature():
+    size = 2 * SIZE + 1
+
+    def term(x):
+        return 3 * (1 + x[:SIZE].square().sum(-1)).sqrt()
+
+    def model():
+        pyro.factor("term", -term(pyro.sample("x", dist.Normal(0.0, 1.0).expand([size]).to_event(1))))
+
+    potential, loc = fit_model(model, max_steps=1)._potential, 0.5 * torch.randn(size)
+    factors = path.factors_of(potential, loc)
+    assert any(isinstance(family, BlackBox) for family in factors.others)
+    gaussian = Gaussian(loc, DensePrecision([0.2 * torch.eye(size)]))
+    hessians = torch.vmap(torch.func.hessian(term))(gaussian.at(torch.randn(4000, size)))
+    found = FactorObjective(potential, factors).moments(gaussian, 2).curvature.view(size, size) / 0.2**2
+    close(found, hessians.mean(0) + torch.eye(size), 0.05)
+
+
 def test_effective_draws_and_r_hat_are_those_of_an_autoregression():
     draws, keep = torch.randn(4000, 8, 2), torch.tensor([0.3, 0.8])
     for step in range(1, len(draws)):
@@ -294,7 +335,7 @@ def test_importance_sampling_finds_the_integral_and_the_errors():
     )
     close(pool.log_ratios.mean(), LOG_INTEGRAL - torch.distributions.kl_divergence(own, exact).sum(), 0.01)
     close(pool.resampled(20_000, None).std(0), [2.5, 0.4], 0.05)
-    close(systematic_resample(torch.tensor([0.1, 0.6, 0.3]), 100, None).bincount(), [10, 60, 30], 1)
+    close(systematic_resample(torch.tensor([0.1, 0.6, 0.3]), 100, None).bincount(), [10, 60, 30], 0)
 
 
 @pytest.mark.parametrize("method", ["importance", "bridge"])
