@@ -57,6 +57,7 @@ NAMED = [
 HARMLESS = {
     "(starts[second + 1] + starts[second])": "it only chooses the quicker of two ways",
     "((-0.5 * scores ** 2).exp() * sds)": "it only steers a search within its bracket",
+    "(costs.FAMILY_OVERHEAD / len(self.families))": "it only prices a route",
 }
 
 

@@ -287,6 +287,24 @@ def test_a_term_that_does_not_factor_has_autograds_mean_curvature():
     close(found, hessians.mean(0) + torch.eye(size), 0.05)
 
 
+@pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning")
+def test_factors_seen_at_one_point_give_their_taylor_expansion_at_another():
+    x, y = 0.5 * torch.randn(9, 4), torch.randint(4, (9,)).double()
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+        effect = pyro.sample("effect", dist.Normal(0.0, spread).expand([4]).to_event(1))
+        pyro.sample("y", dist.Poisson((x @ effect).exp()).to_event(1), obs=y)
+
+    result, scales, here, there = fit_model(model, max_steps=1), np.zeros(1), torch.randn(4), torch.randn(4)
+    factors, rates = path.factors_of(result._potential, result.loc), (x @ here).exp()
+    covariances = np.zeros(len(factors.pattern))
+    covariances[factors.pattern.diagonal] = 1e-8
+    sites = factors.expect(scales, here.numpy(), covariances, 1).sites
+    expected = there + x.T @ (rates - y + rates * (x @ (there - here)))
+    close(factors.as_quadratic(scales, there.numpy(), sites)[0], expected, 1e-4)
+
+
 def test_effective_draws_and_r_hat_are_those_of_an_autoregression():
     draws, keep = torch.randn(4000, 8, 2), torch.tensor([0.3, 0.8])
     for step in range(1, len(draws)):
