@@ -20,6 +20,8 @@ from .building import Value
 from .elementwise import widest
 
 Rule = Callable[..., Any]
+# From this version on, no gradient flows through a clamp at its bound itself.
+BOUNDS_STOP_GRADIENTS = torch.__version__ >= "2.14"
 # The largest matrices to factorise, and the most products to multiply out, in the program's own nodes.
 EXPANDED_ORDER, EXPANDED_PRODUCTS = 24, 2**14
 
@@ -78,7 +80,7 @@ _POWERS: dict[Any, Rule] = {
 
 
 def _clamp(x: Value, min: Any = None, max: Any = None) -> Value:
-    if torch.__version__ >= "2.14":  # From this version on, no gradient flows at a bound itself.
+    if BOUNDS_STOP_GRADIENTS:
         x = x if min is None else (x <= min).where(min, x)
         return x if max is None else (x >= max).where(max, x)
     x = x if min is None else x.map("at_least", min)

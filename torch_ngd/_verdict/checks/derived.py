@@ -38,7 +38,7 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, names: list[str], mean_terms: Tensor, variance_terms: Tensor) -> Errors:
         """Each draw has a term in each."""
-        terms, largest = torch.stack([mean_terms, variance_terms]), math.sqrt(2 * math.log(2 * len(names)))
+        terms, largest = torch.stack([mean_terms, variance_terms]), largest_by_chance(len(names))
         return cls(names, terms.sum(1), largest * terms.std(1) * math.sqrt(len(mean_terms)))
 
     def beyond(self, share: float) -> tuple[Tensor, Tensor]:
@@ -46,6 +46,11 @@ class Errors(NamedTuple):
         sizes = (self.estimates.abs() - share * self.chances).clamp(min=0)
         means, variances = (self.estimates.sign() * sizes).nan_to_num(0.0, 0.0, 0.0)
         return means, 0.5 * variances.clamp(min=-0.99).log1p()
+
+
+def largest_by_chance(count: int) -> float:
+    """About the largest size among so many standard normal draws."""
+    return math.sqrt(2 * math.log(2 * count))
 
 
 def draw_count(target: Target) -> int:

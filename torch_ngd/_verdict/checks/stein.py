@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from ..._base.seeding import generator
-from ..._core.blocks.grouping import LARGEST_BLOCK, Grouping
+from ..._core.blocks.grouping import LARGEST_BLOCK
 from ..target import Target
-from .derived import derived_columns, draw_count
+from .derived import derived_columns, draw_count, largest_by_chance
 
 
 class Identity(NamedTuple):
@@ -74,7 +74,7 @@ def find_fault(target: Target, points: Tensor, mean: Tensor, sd: Tensor, seed: i
             pooled = torch.stack([own[:, span].mean(1) for span in spans], 1)
             if (number := _worst(pooled, identity._replace(tolerance=POOLED_TOLERANCE))) is not None:
                 return Fault(name(int(spans[number][0])), identity.fault)
-    if (place := _cut_short(points - mean, gradients, mean, sd, grouping)) is not None:
+    if (place := _cut_short(points - mean, gradients, mean, sd, grouping.shared, spans)) is not None:
         return Fault(name(place), "cut short along a ridge")
     if target.derived is None:
         return None
@@ -83,7 +83,7 @@ def find_fault(target: Target, points: Tensor, mean: Tensor, sd: Tensor, seed: i
 
 
 def _standard_errors(tests: int) -> float:
-    return math.sqrt(2 * math.log(2 * tests)) + STANDARD_ERRORS
+    return largest_by_chance(tests) + STANDARD_ERRORS
 
 
 def _worst(residuals: Tensor, identity: Identity) -> int | None:
@@ -93,17 +93,19 @@ def _worst(residuals: Tensor, identity: Identity) -> int | None:
     return int(column) if excess > 0 else None
 
 
-def _cut_short(offsets: Tensor, gradients: Tensor, mean: Tensor, sd: Tensor, grouping: Grouping) -> int | None:
+def _cut_short(
+    offsets: Tensor, gradients: Tensor, mean: Tensor, sd: Tensor, shared: Tensor, spans: list[Tensor]
+) -> int | None:
     """A global unknown whose draws are narrower than the posterior can be.
 
     Let z be its own gradient, less any combination of other residuals that have no covariance with it. Then
     E[(x − m)·z] = 1, and so Var(x) ≥ 1 / E[z²], as in the Cramér–Rao bound. The least z is the slope along the ridge.
     """
-    count, shared = len(offsets), grouping.shared[:LARGEST_BLOCK]
+    count, shared = len(offsets), shared[:LARGEST_BLOCK]
     if not (size := len(shared)):
         return None
     own, columns = gradients[:, shared] * sd[shared], []
-    for span in (span for span in grouping.spans if len(span) > 1):  # A variable may shift, widen or grow with it.
+    for span in spans:  # A variable may shift, widen or grow with it.
         slopes = gradients[:, span]
         columns += [slopes.sum(1), (offsets[:, span] * slopes - 1).sum(1), slopes @ mean[span]]
     bends = (offsets[:, shared] / sd[shared])[:, :, None] * own[:, None] - torch.eye(size, device="cpu").to(own)
