@@ -13,27 +13,10 @@ from pyro.infer.autoguide import AutoNormal
 
 from torch_ngd.pyro import fit
 
-from . import others, real
-from .common import describe_machine, heading, in_new_process, peak_gigabytes, row, timed
+from . import references, scores
+from .common import add_selection, describe_machine, heading, in_new_process, peak_gigabytes, row, selected, timed
+from .models import bespoke, catalogue, others
 
-BESPOKE = [
-    "schools_own_noise",
-    "films_two_parameter",
-    "visits_gamma",
-    "wages_robust",
-    "murders_own_dispersion",
-    "cox_frailty",
-    "ovarian_horseshoe",
-    "long_volatility",
-    "tuna_mixed_logit",
-    "loop_state_space",
-    "latent_classes",
-    "regimes_hmm",
-    "films_rank_three",
-    "expression_signatures",
-    "subsampled",
-    "learned_scales",
-]
 STEPS = 2000
 
 
@@ -66,7 +49,7 @@ def compared(name, model, reference, options):
     seconds, result = statistics.median(each for each, _ in fits), fits[0][1]
     loss = max(each.losses[-1] if each.steps else math.inf for _, each in fits)
     theirs, their_loss = auto_normal(model, options.peer_patience)
-    refinement = (*real.scores(runs, reference), real.done(runs[0][1])) if runs else ()
+    refinement = (*scores.summarised(runs, reference), scores.done(runs[0][1])) if runs else ()
     row(name, len(result.loc), result.structure, loss, their_loss, seconds, theirs, seconds / theirs, *refinement)
 
 
@@ -90,8 +73,7 @@ def grown(unknowns):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["bespoke", "others", "growth"])
-    parser.add_argument("folder", nargs="?", help="for `bespoke`: a posteriordb clone, with `models/` beside it")
-    parser.add_argument("--only", default="", help="run the models whose names contain one of these, parted by commas")
+    add_selection(parser)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--refine", action="store_true")
@@ -110,16 +92,14 @@ def main():
         "The worst loss, and the median seconds",
         columns + options.refine * ["errors", "reliable", "seconds in all", "by"],
     )
-    for name in BESPOKE if options.table == "bespoke" else others.MODELS:
-        if not any(part in name for part in options.only.split(",")):
-            continue
+    for name in selected(bespoke.MODELS if options.table == "bespoke" else others.MODELS, options):
         torch.manual_seed(0)
         torch.set_default_dtype(torch.float32 if options.float32 else torch.float64)
         if options.table == "others":
             compared(name, others.MODELS[name](), None, options)
         else:
-            models = real.module(options.folder, "bespoke")
-            compared(name, getattr(models, name)(models.PYRO), real.moments(options.folder, name), options)
+            reference = references.load(name) if options.refine else None
+            compared(name, catalogue.for_pyro(name, options.folder), reference, options)
     print(f"\nThe peak was {peak_gigabytes():.1f} GB.")
 
 

@@ -1,7 +1,8 @@
-"""Timing, memory and tables."""
+"""Timing, memory, the choice of models, and tables."""
 
 from __future__ import annotations
 
+import argparse
 import json
 import os
 import platform
@@ -10,7 +11,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -42,6 +43,19 @@ def in_new_process(module: str, function: str, *args: Any, env: dict[str, str] |
     return json.loads(output.splitlines()[-1])
 
 
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", nargs="?", help="a posteriordb clone, for the models that take their data from it")
+    parser.add_argument("--only", default="", help="run the models whose names contain one of these, parted by commas")
+    parser.add_argument("--skip", default="?", help="leave out those whose names contain one of these")
+
+
+def selected(names: Iterable[str], options: argparse.Namespace) -> Iterator[str]:
+    for name in names:
+        wanted, unwanted = (any(part in name for part in parts.split(",")) for parts in (options.only, options.skip))
+        if wanted and not unwanted:
+            yield name
+
+
 def _cell(value: Any) -> str:
     if value is None or value == float("inf"):
         return "–"
@@ -62,6 +76,5 @@ def heading(title: str, columns: Iterable[str]) -> None:
 
 
 def describe_machine() -> None:
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, torch {torch.__version__}"
-    )
+    cores, versions = os.cpu_count(), f"Python {platform.python_version()}, torch {torch.__version__}"
+    print(f"{platform.machine()}, {torch.get_num_threads()} thread(s) on {cores} cores, {versions}")

@@ -12,23 +12,21 @@ import torch
 
 from torch_ngd.pyro import fit
 
-from . import real
-from .bespoke import BESPOKE
-from .common import describe_machine, heading, row, timed
+from .common import add_selection, describe_machine, heading, row, selected, timed
+from .models import bespoke, catalogue, hard, mixed
 
-# Their refinements take a minute or more, so only their fits are timed.
-SLOW = ("ovarian", "long_volatility", "tuna", "regimes", "rank_three", "expression", "flights")
+# Their refinements take most of a minute or more, so only their fits are timed.
+SLOW = ("horseshoe", "tuna", "regimes", "rank_three", "expression", "flights")
 
 
 def _serve(folder):
     """Time each request, which is a line with a model's name and a number of threads."""
     warnings.simplefilter("ignore")
     torch.set_default_dtype(torch.float64)
-    mixed, bespoke = real.module(folder, "mixed"), real.module(folder, "bespoke")
     for name, threads in map(str.split, sys.stdin):
         torch.set_num_threads(int(threads))
         pyro.clear_param_store()
-        model = mixed.model(name) if name in mixed.CASES else getattr(bespoke, name)(bespoke.PYRO)
+        model = catalogue.for_pyro(name, folder)
         seconds, result = timed(lambda model=model: fit(model, seed=0, progress=False))
         if not any(part in name for part in SLOW):
             seconds += timed(lambda result=result: result.refine(progress=False))[0]
@@ -50,13 +48,11 @@ def stolen_seconds():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", help="the root of a posteriordb clone, with `models/` beside it")
-    parser.add_argument("--only", default="", help="run the models whose names contain one of these, parted by commas")
+    add_selection(parser)
     options = parser.parse_args()
-    folder, parts = os.path.abspath(options.folder), options.only.split(",")
-    names = [name for name in (*real.module(folder, "mixed").CASES, *BESPOKE) if any(part in name for part in parts)]
+    names = selected([*mixed.STUDIES, *bespoke.MODELS, *hard.MODELS], options)
     describe_machine()
-    command = [sys.executable, "-c", f"import benchmarks.cores as m; m._serve({folder!r})"]
+    command = [sys.executable, "-c", f"import benchmarks.cores as m; m._serve({options.folder!r})"]
     workers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) for _ in range(2)]
     at_once(workers, "verbal_aggression", 1)  # It pays for the imports.
     heading("Seconds", ["model", "one thread", "two", "speed-up", "two processes, over one thread", "share stolen"])

@@ -10,8 +10,9 @@ import torch
 
 from torch_ngd.pyro import fit
 
-from . import hierarchies, peers, posteriors
+from . import peers
 from .common import describe_machine, heading, in_new_process, peak_gigabytes, row, timed
+from .models import hierarchies, posteriors
 
 TIGHT = 0.004
 

@@ -5,8 +5,8 @@ import tempfile
 
 import torch
 
-from . import graphs
 from .common import describe_machine, heading, in_new_process, median_time, peak_gigabytes, row, timed
+from .models import graphs
 
 
 def first_call():

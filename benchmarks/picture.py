@@ -1,9 +1,8 @@
 """The README's picture: error against time on one real model, beside `AutoNormal` and NumPyro's NUTS."""
 
 import argparse
-import json
+import sys
 import warnings
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,10 +13,11 @@ from pyro.infer.autoguide import AutoNormal
 
 from torch_ngd.pyro import fit
 
-from . import kinds, real
+from . import references
 from .common import describe_machine, heading, row, timed
+from .models import catalogue
 
-MODEL, SITES = kinds.pupils_slopes, ("beta", "scales", "school_sd", "noise")
+MODEL, SITES = "pupils_slopes", ("beta", "scales", "school_sd", "noise")
 
 
 def error(draws, reference):
@@ -31,7 +31,8 @@ def error(draws, reference):
 
 
 def ours(reference):
-    seconds, result = timed(lambda: fit(MODEL(kinds.pyro_backend()), seed=0, progress=False))
+    model = catalogue.for_pyro(MODEL)
+    seconds, result = timed(lambda: fit(model, seed=0, progress=False))
     more, better = timed(lambda: result.refine(progress=False))
     return [(seconds, error(result.sample(4000), reference)), (seconds + more, error(better.sample(4000), reference))]
 
@@ -39,7 +40,7 @@ def ours(reference):
 def auto_normal(reference, steps):
     """At a rate that falls from 0.1 to 0.001 over that many steps."""
     pyro.clear_param_store()
-    model = MODEL(kinds.pyro_backend())
+    model = catalogue.for_pyro(MODEL)
     guide = AutoNormal(model)
     svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.01 ** (1 / steps)}), Trace_ELBO())
     seconds = timed(lambda: [svi.step() for _ in range(steps)])[0]
@@ -54,7 +55,7 @@ def nuts(reference, count):
     from numpyro.infer import MCMC, NUTS
 
     jax.clear_caches()
-    chain = MCMC(NUTS(MODEL(kinds.numpyro_backend())), num_warmup=300, num_samples=count, progress_bar=False)
+    chain = MCMC(NUTS(catalogue.for_nuts(MODEL)), num_warmup=300, num_samples=count, progress_bar=False)
 
     def run():
         chain.run(jax.random.key(5))
@@ -66,15 +67,12 @@ def nuts(reference, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reference", default="picture_nuts.json", help="where a long run of NUTS is kept")
     parser.add_argument("--output", default="docs/time_against_error.png")
     options = parser.parse_args()
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore")
     describe_machine()
-    if not (path := Path(options.reference)).exists():
-        path.write_text(json.dumps(real.nuts(MODEL(kinds.numpyro_backend()), 500, 6000).moments))
-    reference = json.loads(path.read_text())
+    reference = references.load(MODEL) or sys.exit(1)
     print(f"The reference has at least {min(reference[name]['ess'] for name in SITES):.0f} effective draws.")
     curves = {
         "torch-ngd: fit, then refine": ours(reference),

@@ -8,8 +8,10 @@ import torch
 
 from torch_ngd.pyro import fit
 
-from . import peers, posteriors
+from . import peers
 from .common import describe_machine, heading, row, timed
+from .models import posteriors
+from .models.backend import numpyro_backend
 
 PEERS = ["Pyro Adam", "Pyro Laplace", "NumPyro SVI", "NumPyro SVI, compiled", "NUTS", "NUTS, compiled"]
 
@@ -34,7 +36,7 @@ def measure(folder, name, steps, with_peers):
     found["accurate"] = all(error <= limit for error, limit in zip(errors, limits, strict=True))
     times = [math.inf] * len(PEERS)
     if with_peers:
-        in_jax = posteriors.load(folder, name, posteriors.numpyro_backend())
+        in_jax = posteriors.load(folder, name, numpyro_backend())
         times = [
             peers.pyro_svi(model, args, accurate, steps),
             peers.pyro_svi(model, args, accurate, steps // 4, laplace=True),

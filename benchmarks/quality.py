@@ -9,8 +9,8 @@ import torch
 
 from torch_ngd.pyro import fit
 
-from . import posteriors
 from .common import describe_machine, heading, row
+from .models import posteriors
 
 UPDATES = {
     "hybrid": {},

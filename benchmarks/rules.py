@@ -10,8 +10,9 @@ import torch
 
 from torch_ngd.pyro import fit
 
-from . import hierarchies, posteriors
 from .common import heading, row
+from .models import hierarchies, posteriors
+from .models.backend import pyro_backend
 
 # Each rule, as the values of its constants that switch it off.
 RULES = {
@@ -54,7 +55,7 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     problems = [
-        (dtype, *source.load(options.folder, name, posteriors.pyro_backend(dtype)))
+        (dtype, *source.load(options.folder, name, pyro_backend(dtype)))
         for source, names, dtype in (
             (posteriors, posteriors.NEAR_GAUSSIAN, torch.float32),
             (posteriors, posteriors.POSTERIORS, torch.float64),

@@ -4,8 +4,9 @@ from pyro.infer.autoguide import AutoNormal
 
 from torch_ngd.pyro import fit
 
-from . import peers, structured
+from . import peers
 from .common import describe_machine, heading, in_new_process, median_time, peak_gigabytes, row
+from .models import structured
 
 
 def warm_up():

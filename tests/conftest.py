@@ -39,5 +39,10 @@ def posteriordb():
 
 
 @pytest.fixture
+def hierarchies_reference():
+    return _reference("hierarchies_nuts.json")
+
+
+@pytest.fixture
 def volatility_reference():
     return _reference("sp500_volatility_nuts.json")

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_ngd
-from benchmarks.structured import flat
+from benchmarks.models.structured import flat
 
 from .helpers import fit, fit_model
 from .test_nesting import two_variances

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_ngd
-from benchmarks import graphs
+from benchmarks.models import graphs
 from torch_ngd import ConvergenceWarning, ImproperPosteriorError, NonFiniteError, PerformanceWarning
 from torch_ngd.sparse import FactorGraph
 

@@ -12,7 +12,7 @@ from pyro.infer import Predictive, Trace_ELBO
 from pyro.infer.reparam import NeuTraReparam
 
 import torch_ngd
-from benchmarks.structured import flat, random_walk, random_walk_data, random_walk_posterior, sp500, volatility
+from benchmarks.models.structured import flat, random_walk, random_walk_data, random_walk_posterior, sp500, volatility
 from torch_ngd import ImproperPosteriorError, NonFiniteError, PerformanceWarning
 from torch_ngd.pyro import AutoPrecisionNormal, PyroNGD
 

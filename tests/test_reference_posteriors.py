@@ -6,8 +6,9 @@ import torch
 from pyro.infer import Predictive
 from torch.distributions import biject_to
 
-from benchmarks import posteriors
-from benchmarks.posteriors import EIGHT_SCHOOLS, GP_POISSON, NEAR_GAUSSIAN, POSTERIORS
+from benchmarks.models import posteriors
+from benchmarks.models.backend import pyro_backend
+from benchmarks.models.posteriors import EIGHT_SCHOOLS, GP_POISSON, NEAR_GAUSSIAN, POSTERIORS
 from torch_ngd.pyro import AutoPrecisionNormal
 
 from . import zoo
@@ -27,7 +28,7 @@ def limits(name):
 )
 def test_fit_matches_the_reference_on_ten_seeds(posteriordb, name, dtype):
     torch.set_default_dtype(dtype)
-    model, args = posteriors.load(posteriordb, name, posteriors.pyro_backend(dtype))
+    model, args = posteriors.load(posteriordb, name, pyro_backend(dtype))
     reference = posteriors.Reference.of_draws(posteriordb, name)
     for seed in SEEDS:
         result = fit_model(model, args, seed=seed)

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import torch_ngd
-from benchmarks import hierarchies, posteriors
-from benchmarks.structured import flat, sp500, volatility
+from benchmarks.models import hierarchies, posteriors
+from benchmarks.models.structured import flat, sp500, volatility
 from torch_ngd import ConvergenceWarning
 from torch_ngd.sparse import FactorGraph
 
@@ -285,8 +285,14 @@ def test_a_hierarchy_in_a_graph_is_refined():
 
 
 @pytest.mark.parametrize("name", [*hierarchies.SMALL, hierarchies.LOTKA_VOLTERRA])
-def test_real_posteriors_are_right_once_refined(posteriordb, name):
-    result, reference = fit_model(*hierarchies.load(posteriordb, name)), hierarchies.reference(posteriordb, name)
+def test_real_posteriors_are_right_once_refined(posteriordb, hierarchies_reference, name):
+    if name in hierarchies.IN_POSTERIORDB:
+        reference = posteriors.Reference.of_draws(posteriordb, hierarchies.IN_POSTERIORDB[name])
+    else:
+        sites = json.loads(hierarchies_reference.read_text())[name]
+        sites.pop("tau", None)  # A precision, with no finite sd to speak of.
+        reference = posteriors.Reference.of_moments(sites)
+    result = fit_model(*hierarchies.load(posteriordb, name))
     better = refined(result)
     assert result.converged and max(reference.errors(better.sample(20_000, seed=0))) <= 0.15
     assert better.diagnose().reliable

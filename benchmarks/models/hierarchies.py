@@ -5,12 +5,10 @@
 
 from __future__ import annotations
 
-import json
-from pathlib import Path
-
 import numpy as np
 
-from .posteriors import EIGHT_SCHOOLS, Backend, Reference, pyro_backend, read_data
+from .backend import Backend, pyro_backend
+from .posteriors import EIGHT_SCHOOLS, read_data
 
 
 class Writer:
@@ -164,9 +162,5 @@ def load(folder, name, backend=None, centred=True):
     return model, tuple(backend.array(arg) for arg in args)
 
 
-def reference(folder, name) -> Reference | None:
-    """From posteriordb's draws, or from the NUTS moments in `hierarchies_nuts.json` beside its folder."""
-    if name in ("eight_schools_centred", LOTKA_VOLTERRA):
-        return Reference.of_draws(folder, LOTKA_VOLTERRA if name == LOTKA_VOLTERRA else EIGHT_SCHOOLS)
-    sites = json.loads((Path(folder).parent / "hierarchies_nuts.json").read_text()).get(name)
-    return sites and Reference.of_moments({site: moments for site, moments in sites.items() if site != "tau"})
+# posteriordb has reference draws for these, under its own names.
+IN_POSTERIORDB = {"eight_schools_centred": EIGHT_SCHOOLS, LOTKA_VOLTERRA: LOTKA_VOLTERRA}

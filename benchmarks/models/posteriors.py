@@ -7,80 +7,12 @@ import math
 import zipfile
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyro
-import pyro.distributions
-import torch
 
-
-@dataclass(frozen=True)
-class Backend:
-    """The few names in which Pyro and NumPyro differ."""
-
-    sample: Callable
-    deterministic: Callable
-    dist: Any
-    xp: Any
-    array: Callable
-    scan: Callable
-    plate: Callable
-    factor: Callable
-    index: Callable
-
-    def flat(self, name, support="real", shape=()):
-        return self.sample(name, self.dist.ImproperUniform(getattr(self.dist.constraints, support), (), shape))
-
-    def normal(self, name, scale, count):
-        return self.sample(name, self.dist.Normal(self.array(np.zeros(count)), scale).to_event(1))
-
-    def observe(self, distribution, values):
-        self.sample("y", distribution.to_event(1), obs=values)
-
-
-def _loop(step, carry, inputs):
-    outputs = []
-    for value in inputs:
-        carry, output = step(carry, value)
-        outputs.append(output)
-    return carry, torch.stack(outputs)
-
-
-def pyro_backend(dtype=torch.float64) -> Backend:
-    array = partial(torch.as_tensor, dtype=dtype)
-    return Backend(
-        pyro.sample,
-        pyro.deterministic,
-        pyro.distributions,
-        torch,
-        array,
-        _loop,
-        pyro.plate,
-        pyro.factor,
-        torch.as_tensor,
-    )
-
-
-def numpyro_backend() -> Backend:
-    import jax
-    import numpyro
-
-    numpyro.enable_x64()
-    return Backend(
-        numpyro.sample,
-        numpyro.deterministic,
-        numpyro.distributions,
-        jax.numpy,
-        jax.numpy.asarray,
-        jax.lax.scan,
-        numpyro.plate,
-        numpyro.factor,
-        jax.numpy.asarray,
-    )
+from .backend import Backend, pyro_backend
 
 
 def regression(b, outcome, columns, sigma_scale=None):
@@ -230,8 +162,8 @@ GP_POISSON = "gp_pois_regr-gp_pois_regr"
 POSTERIORS = {**NEAR_GAUSSIAN, EIGHT_SCHOOLS: eight_schools, GP_POISSON: gp_pois_regr}
 
 
-def _read(folder: str | Path, relative: str) -> Any:
-    path = Path(folder, "posterior_database", relative)
+def _read(folder: str | Path | None, relative: str) -> Any:
+    path = Path(folder or ".", "posterior_database", relative)
     if not path.exists():
         raise FileNotFoundError(f"{path} is missing. Pass the root of a posteriordb clone.")
     with zipfile.ZipFile(path) as archive:
@@ -273,6 +205,7 @@ class Reference:
         for site, (mean, sd) in self.moments.items():
             draws = np.asarray(samples[site], float).reshape(-1, len(mean))
             with np.errstate(all="ignore"):
-                errors.append([np.abs(draws.mean(0) - mean) / sd, np.abs(np.log(draws.std(0) / sd))])
+                both = np.abs([(draws.mean(0) - mean) / sd, np.log(draws.std(0) / sd)])
+            errors.append(both[:, sd > 1e-9])  # Some elements of a Cholesky factor are constant.
         worst = np.nan_to_num(np.concatenate(errors, 1), nan=math.inf).max(1)
         return float(worst[0]), float(worst[1])

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .backend import pyro_backend
 from .hierarchies import Writer
-from .posteriors import Reference, numpyro_backend, pyro_backend
 
 
 def _one_way(w, b, random, groups, size, scale):
@@ -64,7 +64,7 @@ def six_scales(w, b, random):
     return model, (y + random.standard_normal(300),)
 
 
-def horseshoe(w, b, random):
+def small_horseshoe(w, b, random):
     x = random.standard_normal((80, 15))
 
     def model(x, y):
@@ -102,7 +102,16 @@ def outliers(w, b, random):
     return _small_groups(w, b, random, lambda eta: 0.3 * eta + random.standard_t(3, len(eta)), family)
 
 
-BUILDERS = zero_scale, three_groups, correlated_slopes, six_scales, horseshoe, sparse_binary, rare_counts, outliers
+BUILDERS = (
+    zero_scale,
+    three_groups,
+    correlated_slopes,
+    six_scales,
+    small_horseshoe,
+    sparse_binary,
+    rare_counts,
+    outliers,
+)
 MODELS = {build.__name__: build for build in BUILDERS}
 
 
@@ -110,16 +119,3 @@ def load(name, backend=None, centred=True):
     backend = backend or pyro_backend()
     model, args = MODELS[name](Writer(backend, centred), backend, np.random.default_rng(0))
     return model, tuple(backend.array(np.asarray(arg, float)) for arg in args)
-
-
-def reference(name, draws=20_000) -> Reference:
-    """Sites that end in "_raw" are only a means to others, and constant elements have no errors."""
-    import jax
-
-    model, args = load(name, numpyro_backend(), centred=False)
-    from numpyro.infer import MCMC, NUTS
-
-    mcmc = MCMC(NUTS(model, target_accept_prob=0.98), num_warmup=1000, num_samples=draws, progress_bar=False)
-    mcmc.run(jax.random.key(0), *args)
-    sites = {n: np.asarray(v) for n, v in mcmc.get_samples().items() if not n.endswith("_raw") and n != "root"}
-    return Reference.of_moments({site: {"mean": v.mean(0), "std": v.std(0)} for site, v in sites.items()})
