@@ -131,12 +131,12 @@ def test_shifts_are_in_sds_and_log_sds():
 def test_a_design_gives_its_matrixs_means_squares_and_covariances(common, same, monkeypatch):
     monkeypatch.setattr(design, "PIECE", 64)
     size, rows, random = 70, 1100, np.random.default_rng(0)
-    atoms = design.Atoms(np.zeros(size, np.int64), np.arange(size), size)
+    monomials = design.Monomials(np.zeros(size, np.int64), np.arange(size), size)
     matrices = random.standard_normal((2, rows, size)) * (random.random((2, rows, size)) < 0.04)
     matrices[..., :common] = random.standard_normal((2, rows, common))
     first, second = matrices[0], matrices[0 if same else 1]
-    one = design.Design(sp.csr_array(first), atoms, False)
-    coupling = design.Coupling(one, one if same else design.Design(sp.csr_array(second), atoms, False))
+    one = design.Design(sp.csr_array(first), monomials, False)
+    coupling = design.Coupling(one, one if same else design.Design(sp.csr_array(second), monomials, False))
     at, weights, gradient = random.standard_normal(size), random.random(rows), np.zeros(size)
     close(one.means(at), first @ at, 1e-10)
     close(one.squares(at, weights, 3.0, gradient), weights @ (first @ at) ** 2, 1e-7)

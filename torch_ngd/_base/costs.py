@@ -112,7 +112,7 @@ def factorisation(heights: np.ndarray, low_rank: int) -> float:
 
 
 def expectation(families: int, terms: float, black_box_cycles: float) -> float:
-    """Of all the factors, at one value of the scales. A term is a pair of atoms, or one row at one node."""
+    """Of all the factors, at one value of the scales. A term is a pair of monomials, or one row at one node."""
     return FAMILY_OVERHEAD * families + 0.01 * terms + black_box_cycles / 24_000
 
 

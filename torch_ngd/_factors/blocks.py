@@ -62,7 +62,7 @@ def _chosen_rule(dim: int, options: Options) -> Rule:
 
 
 class Blocks(Family):
-    """Each unknown is its own atom."""
+    """Each unknown is its own monomial."""
 
     def __init__(self, function: FactorFunction, options: Options, loc: Tensor, scale: float) -> None:
         self.function, self.device, self._scale = function, loc.device, scale
@@ -88,14 +88,15 @@ class Blocks(Family):
                 to_numpy(function.gradients(points.to(loc.device), rows)[1]), function.dims, self.eps
             )
 
-    def rule(self, tier: int) -> Rule:
+    def rule(self, rule_level: int) -> Rule:
         function, options, dim = self.function, self.options, len(self.reduction.kept)
         if options.cubature is not None or options.points is not None:
             return _chosen_rule(dim, options)
         limit = MAX_RESIDUAL_POINTS if function.is_residual or not function.batcher.vectorised else MAX_POINTS
         affordable = 0
         while (
-            affordable < tier and len(marginal_rule(dim, affordable + 1, options.curvature)) * function.count <= limit
+            affordable < rule_level
+            and len(marginal_rule(dim, affordable + 1, options.curvature)) * function.count <= limit
         ):
             affordable += 1
         return marginal_rule(dim, affordable, options.curvature)
@@ -107,29 +108,32 @@ class Blocks(Family):
         size = min(CHUNK_FACTORS, max(1, CHUNK_POINTS // points))
         return (slice(start, start + size) for start in range(0, self.function.count, size))
 
-    def add(self, tally: Tally, tier: int) -> None:
+    def add(self, tally: Tally, rule_level: int) -> None:
         (pairs,), by_pair = self.couplings, tally.by_pair[self.slices[0]]
-        for rows, (values, slopes, curvatures) in self.each(tally, tier):
+        for rows, (values, slopes, curvatures) in self.each(tally, rule_level):
             tally.value += float(values.sum())
-            np.add.at(tally.by_atom, self.coordinates[:, rows].ravel(), slopes.ravel())
+            np.add.at(tally.by_monomial, self.coordinates[:, rows].ravel(), slopes.ravel())
             small_matrices.scatter(by_pair, *map(np.ascontiguousarray, (self._pairs[..., rows], curvatures)))
         by_pair[pairs.first == pairs.second] *= 0.5
 
-    def each(self, tally: Tally, tier: int) -> Iterator[tuple[slice, Block]]:
+    def each(self, tally: Tally, rule_level: int) -> Iterator[tuple[slice, Block]]:
         """Every factor's expectations. Those `AT_MEAN` need no covariance, and their curvature is never negative."""
-        size, is_linearised = self.function.size, tier == AT_MEAN and self.linearisable
-        for rows in self._chunks(self.function.outputs if is_linearised else len(self.rule(max(tier, 0)))):
-            means = self._means(tally.atoms, rows)
+        size, is_linearised = self.function.size, rule_level == AT_MEAN and self.linearisable
+        for rows in self._chunks(self.function.outputs if is_linearised else len(self.rule(max(rule_level, 0)))):
+            means = self._means(tally.monomials, rows)
             if is_linearised:
                 yield rows, _gauss_newton(self.function, rows, means.to(self.device))
-            elif tier == AT_MEAN:
+            elif rule_level == AT_MEAN:
                 smoothing = np.repeat(self._scale**2 * np.eye(size)[..., None], means.shape[1], 2)
                 yield rows, _convexified(*self._integrate(rows, 0, means, smoothing))
             else:
-                yield rows, self._integrate(rows, tier, means, tally.pairs[self.slices[0]][self._pairs[..., rows]])
+                yield (
+                    rows,
+                    self._integrate(rows, rule_level, means, tally.pairs[self.slices[0]][self._pairs[..., rows]]),
+                )
 
-    def _integrate(self, rows: slice, tier: int, means: Tensor, covariances: Array) -> Block:
-        function, reduction, rule = self.function, self.reduction, self.rule(tier)
+    def _integrate(self, rows: slice, rule_level: int, means: Tensor, covariances: Array) -> Block:
+        function, reduction, rule = self.function, self.reduction, self.rule(rule_level)
         reduced = len(reduction.kept) < function.size
         roots = small_matrices.cholesky(reduction.covariance(covariances) if reduced else covariances, 1e-15)
         points = means[:, None].repeat(1, len(rule) + 2 * reduced, 1)
@@ -144,7 +148,7 @@ class Blocks(Family):
         values, slopes = map(_on_cpu, function.gradients(points, rows))
         if reduced and not reduction.holds(slopes[:, [0, -2, -1]].numpy(), self.eps):
             self.reduction = Reduction(function.size)
-            return self._integrate(rows, tier, means, covariances)
+            return self._integrate(rows, rule_level, means, covariances)
         basis = torch.cat([rule.points.T * rule.weights, rule.weights[None]])
         sums = torch.stack([basis @ slopes[index, : len(rule)] for index in reduction.kept]).numpy()
         whitened = small_matrices.symmetrise(small_matrices.inner_products(roots, np.ascontiguousarray(sums[:, :-1])))

@@ -12,7 +12,7 @@ import torch
 
 from .._sparse_algebra.precision import SparsePrecision
 from .linear import Array
-from .marginals import TIERS
+from .marginals import RULE_LEVELS
 from .model import Expectation, Factors
 from .small_groups import NODES, SmallGroups
 
@@ -54,7 +54,7 @@ class ConditionalFitter:
     ) -> None:
         """`excluded` flags unknowns that may not be taken as small groups' effects."""
         self.factors, self.tick, self._excluded = factors, tick, excluded
-        self.tier = 0
+        self.rule_level = 0
         self.groups: SmallGroups | None = None
 
     def _factored(self, values: Array) -> SparsePrecision | None:
@@ -66,16 +66,16 @@ class ConditionalFitter:
     def _expect(self, scales: Array, loc: Array, precision: SparsePrecision) -> tuple[Expectation, float]:
         self.tick()
         if self.groups is None:
-            found = self.factors.expect(scales, loc, precision.covariances, self.tier)
+            found = self.factors.expect(scales, loc, precision.covariances, self.rule_level)
         else:
-            found = self.groups.expect(scales, loc, precision, self.tier)
+            found = self.groups.expect(scales, loc, precision, self.rule_level)
         entropy = 0.5 * (len(loc) * math.log(2 * math.pi * math.e) - precision.log_det)
         return found, found.value - entropy if found.finite else math.inf
 
     def cold(self, scales: Array, loc: Array, sd: Array) -> Fit | None:
         """From a mean alone."""
         if self.factors.is_gaussian:
-            nothing = np.zeros(len(self.factors.atoms.labels)), np.empty(0)
+            nothing = np.zeros(len(self.factors.monomials.coefficient_ids)), np.empty(0)
             return self._warm(scales, loc, nothing)
         for shrink in (1.0, 0.03, 1e-4):
             precision = SparsePrecision.diagonal(torch.from_numpy(shrink * sd), self.factors.pattern)
@@ -206,7 +206,7 @@ class ConditionalFitter:
         if self.groups is None and len(self._candidates.effects):
             self.groups = self._candidates
             self.groups, found = (self.groups, free) if differ(found, free := expect()) else (None, found)
-        for owner, name, count in ((self.groups, "level", len(NODES)), (self, "tier", TIERS)):
+        for owner, name, count in ((self.groups, "level", len(NODES)), (self, "rule_level", RULE_LEVELS)):
             while owner is not None and (now := getattr(owner, name)) + 1 < count:
                 setattr(owner, name, now + 1)
                 if not differ(found, finer := expect()):
@@ -221,7 +221,7 @@ class ConditionalFitter:
 
     @property
     def _choices(self) -> tuple[int, int]:
-        return self.tier, -1 if self.groups is None else self.groups.level
+        return self.rule_level, -1 if self.groups is None else self.groups.level
 
 
 class JointFitter(ConditionalFitter):

@@ -1,6 +1,6 @@
-"""Design matrices over atoms, and the covariances that they give each row's predictors.
+"""Design matrices over monomials, and the covariances that they give each row's predictors.
 
-A covariance between predictors is linear in the covariances of some *pairs* of atoms. The curvature is its adjoint.
+A covariance between predictors is linear in the covariances of some *pairs* of monomials. The curvature is its adjoint.
 """
 
 from __future__ import annotations
@@ -16,34 +16,36 @@ from .._base.loops import compiled, unsigned
 from .linear import Array
 from .scales import NotFactorableError
 
-# Atoms that are in this share of the rows, of at least so many, form a dense block, which BLAS takes.
+# Monomials that are in this share of the rows, of at least so many, form a dense block, which BLAS takes.
 DENSE_SHARE, DENSE_ROWS = 0.25, 32
 MAX_PAIRS = 150_000_000
-# A dense block is taken in pieces of this many numbers, which stay in the cache. From the second number of atoms on,
-# BLAS's routines for triangles save half the work.
+# A dense block is taken in pieces of this many numbers, which stay in the cache. From the second number of monomials
+# on, BLAS's routines for triangles save half the work.
 PIECE, TRIANGULAR = 2**16, 48
 # Rows are of low rank if they are this long, and this many times longer than they are many.
 WIDE, WIDER_THAN_TALL = 200, 2.0
 
 
 @dataclass(frozen=True)
-class Atoms:
-    labels: Array
+class Monomials:
+    coefficient_ids: Array
     unknowns: Array
-    """Among the unknowns that are not held; or their number, for an atom that has none."""
+    """Among the unknowns that are not held; or their number, for a monomial that has none."""
     one: int
 
 
 class Design:
     """One predictor for each row."""
 
-    def __init__(self, matrix: sp.csr_array, atoms: Atoms, alone: bool) -> None:
+    def __init__(self, matrix: sp.csr_array, monomials: Monomials, alone: bool) -> None:
         """Only a row's sole predictor can be of low rank."""
         self.count, self.size = matrix.shape
-        uses, varies = np.bincount(matrix.indices, minlength=self.size), atoms.unknowns < atoms.one
+        uses, varies = np.bincount(matrix.indices, minlength=self.size), monomials.unknowns < monomials.one
         used = np.flatnonzero((uses > 0) & varies)
         length = uses[used].sum() / self.count
-        is_wide = alone and length > max(WIDE, WIDER_THAN_TALL * self.count) and np.ptp(atoms.labels[used]) == 0
+        is_wide = (
+            alone and length > max(WIDE, WIDER_THAN_TALL * self.count) and np.ptp(monomials.coefficient_ids[used]) == 0
+        )
         is_common = (uses > DENSE_SHARE * self.count) & (self.count >= DENSE_ROWS)
         self.is_wide, is_dense = bool(is_wide), varies & ((uses > 0) if is_wide else is_common)
         self.columns = np.flatnonzero(is_dense)
@@ -53,20 +55,20 @@ class Design:
         self.sparse = _columns(matrix, varies & ~is_dense)
         self._arrays = *_compressed(_columns(matrix, ~is_dense)), self.columns, self.dense
 
-    def means(self, atoms: Array) -> Array:
+    def means(self, monomials: Array) -> Array:
         means = np.empty(self.count)
-        _times(*self._arrays, atoms, 0, means)
+        _times(*self._arrays, monomials, 0, means)
         return means
 
     def pull_back(self, slopes: Array, into: Array) -> None:
         _spread(*self._arrays, np.ascontiguousarray(slopes), 0, into)
 
-    def squares(self, atoms: Array, weights: Array, factor: float, into: Array) -> float:
-        """Σ wᵢηᵢ² at these atoms. Its gradient times `factor` is added, in the same pass over the rows."""
+    def squares(self, monomials: Array, weights: Array, factor: float, into: Array) -> float:
+        """Σ wᵢηᵢ² at these monomials. Its gradient times `factor` is added, in the same pass over the rows."""
         total = 0.0
         for first in range(0, self.count, PIECE // 4):
             means = np.empty(min(PIECE // 4, self.count - first))
-            _times(*self._arrays, atoms, first, means)
+            _times(*self._arrays, monomials, first, means)
             weighted = weights[first : first + len(means)] * means
             total += float(weighted @ means)
             weighted *= 2 * factor
@@ -76,8 +78,8 @@ class Design:
 
 def _compressed(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
     """With unsigned indices, which spare the compiled loops a test for negative ones."""
-    starts, atoms = (each.astype(np.int32, copy=False).view(np.uint32) for each in (matrix.indptr, matrix.indices))
-    return starts, atoms, matrix.data
+    starts, monomials = (each.astype(np.int32, copy=False).view(np.uint32) for each in (matrix.indptr, matrix.indices))
+    return starts, monomials, matrix.data
 
 
 def _columns(matrix: sp.csr_array, chosen: Array) -> sp.csr_array:
@@ -90,7 +92,7 @@ def _columns(matrix: sp.csr_array, chosen: Array) -> sp.csr_array:
 
 
 class Coupling:
-    """The covariance of two predictors in each row, from that of the pairs of atoms `first` and `second`."""
+    """The covariance of two predictors in each row, from that of the pairs of monomials `first` and `second`."""
 
     def __init__(self, one: Design, other: Design) -> None:
         self.one, self.other, self._same = one, other, one is other
@@ -98,7 +100,7 @@ class Coupling:
         if one.is_wide:
             self.first = self.second = np.full(one.count, one.columns[0])
             return
-        # Each design's dense block against the other's sparse atoms. For one design, the two are the same.
+        # Each design's dense block against the other's sparse monomials. For one design, the two are the same.
         self._mixed = [
             (dense, *_compact(sparse.sparse), 2.0 if self._same else 1.0)
             for dense, sparse in ((one, other), (other, one))[: 1 if self._same else 2]
@@ -193,7 +195,7 @@ def _check(pairs: float) -> None:
 
 
 def _row_pairs(one: sp.csr_array, other: sp.csr_array, same: bool) -> tuple[sp.csr_array, Array, Array]:
-    """A matrix from the distinct pairs of atoms to the rows, and the atoms of each pair."""
+    """A matrix from the distinct pairs of monomials to the rows, and the monomials of each pair."""
     left, right = (np.diff(matrix.indptr).astype(np.int64) for matrix in (one, other))
     counts = left * (left + 1) // 2 if same else left * right
     _check(counts.sum())
@@ -208,14 +210,14 @@ def _row_pairs(one: sp.csr_array, other: sp.csr_array, same: bool) -> tuple[sp.c
 
 @compiled
 def _pair_up(
-    starts: Array, atoms: Array, values: Array, other_starts: Array, other_atoms: Array, other_values: Array,
+    starts: Array, monomials: Array, values: Array, other_starts: Array, other_monomials: Array, other_values: Array,
     same: bool, first: Array, second: Array, products: Array,
 ) -> None:  # fmt: skip
     place = 0
     for row in range(len(starts) - 1):
         for one in range(starts[row], starts[row + 1]):
             for other in range(other_starts[row], one + 1 if same else other_starts[row + 1]):
-                first[place], second[place] = atoms[one], other_atoms[other]
+                first[place], second[place] = monomials[one], other_monomials[other]
                 products[place] = values[one] * other_values[other] * (2.0 if same and one != other else 1.0)
                 place += 1
 
@@ -232,7 +234,7 @@ def number_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array, 
 def _number_pairs(
     first: Array, second: Array, starts: Array, order: Array, latest: Array, numbers: Array, examples: Array
 ) -> int:
-    """In the order of the first atoms. `latest` is the number of the last new pair that had each second atom."""
+    """In the order of the first monomials. For each second one, `latest` is the last new pair that had it."""
     for pair in range(len(first)):
         order[starts[first[pair]]] = pair
         starts[first[pair]] += 1
@@ -247,24 +249,24 @@ def _number_pairs(
 
 
 @compiled
-def _fill_transposed(starts: Array, atoms: Array, values: Array, places: Array, block: Array) -> None:
+def _fill_transposed(starts: Array, monomials: Array, values: Array, places: Array, block: Array) -> None:
     """The columns that have a place, as rows."""
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
-            if places[atoms[entry]] >= 0:
-                block[places[atoms[entry]], row] += values[entry]
+            if places[monomials[entry]] >= 0:
+                block[places[monomials[entry]], row] += values[entry]
 
 
 @compiled
 def _times(
-    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, at: Array, first: int, into: Array
+    starts: Array, monomials: Array, values: Array, columns: Array, dense: Array, at: Array, first: int, into: Array
 ) -> None:
     """The predictors of as many rows as fit `into`, from the `first` on."""
     count = len(into)
     for row in range(count):
         total = 0.0
         for place in range(starts[first + row], starts[first + row + 1]):
-            total += values[place] * at[atoms[place]]
+            total += values[place] * at[monomials[place]]
         into[row] = total
     for column in range(len(columns)):
         weight = at[columns[column]]
@@ -274,13 +276,13 @@ def _times(
 
 @compiled
 def _spread(
-    starts: Array, atoms: Array, values: Array, columns: Array, dense: Array, slopes: Array, first: int, into: Array
+    starts: Array, monomials: Array, values: Array, columns: Array, dense: Array, slopes: Array, first: int, into: Array
 ) -> None:
     """The adjoint of `_times`."""
     count = len(slopes)
     for row in range(count):
         for place in range(starts[first + row], starts[first + row + 1]):
-            into[atoms[place]] += values[place] * slopes[row]
+            into[monomials[place]] += values[place] * slopes[row]
     for column in range(len(columns)):
         total = 0.0
         for offset in range(unsigned(count)):
@@ -297,24 +299,24 @@ def _add_column_products(left: Array, first: int, right: Array, into: Array) -> 
 
 @compiled
 def _add_mixed(
-    starts: Array, atoms: Array, values: Array, dense: Array, block: Array, weight: float, into: Array
+    starts: Array, monomials: Array, values: Array, dense: Array, block: Array, weight: float, into: Array
 ) -> None:
     for row in range(len(into)):
         total = 0.0
         for place in range(starts[row], starts[row + 1]):
-            atom, inner = atoms[place], 0.0
+            monomial, inner = monomials[place], 0.0
             for column in range(len(dense)):
-                inner += block[atom, column] * dense[column, row]
+                inner += block[monomial, column] * dense[column, row]
             total += values[place] * inner
         into[row] += weight * total
 
 
 @compiled
 def _spread_mixed(
-    starts: Array, atoms: Array, values: Array, dense: Array, slopes: Array, weight: float, into: Array
+    starts: Array, monomials: Array, values: Array, dense: Array, slopes: Array, weight: float, into: Array
 ) -> None:
     for row in range(len(slopes)):
         for place in range(starts[row], starts[row + 1]):
-            atom, factor = atoms[place], weight * values[place] * slopes[row]
+            monomial, factor = monomials[place], weight * values[place] * slopes[row]
             for column in range(len(dense)):
-                into[atom, column] += factor * dense[column, row]
+                into[monomial, column] += factor * dense[column, row]

@@ -27,18 +27,18 @@ from .terms import Expression, Step
 
 CPU, DOUBLE = torch.device("cpu"), torch.float64
 AT_MEAN, NOISE = -1, -2
-"""The tiers of a rule with one point, and of one with two, for the little spread that a small group's effect leaves."""
+"""Rule levels: one point; and two, for the little spread that a small group's effect leaves."""
 ROWS_AT_ONCE = 2**15
 
 
 @dataclass
 class Tally:
-    """The state that factors read, and the derivatives that they add to: by atom, by pair and by coefficient."""
+    """The state that factors read, and the derivatives that they add to: by monomial, by pair and by coefficient."""
 
-    atoms: Array
+    monomials: Array
     pairs: Array
     coefficients: Array
-    by_atom: Array
+    by_monomial: Array
     by_pair: Array
     by_coefficient: Array
     value: float = 0.0
@@ -49,7 +49,7 @@ class Family:
     slices: list[slice]
     """Where each coupling's pairs lie among all."""
 
-    def add(self, tally: Tally, tier: int) -> None:
+    def add(self, tally: Tally, rule_level: int) -> None:
         raise NotImplementedError
 
     def is_convex(self, tally: Tally) -> bool:
@@ -59,22 +59,26 @@ class Family:
 class Squares(Family):
     """One coefficient times Σ wᵢ ηᵢ². Its expectation has a closed form, and its curvature is formed once."""
 
-    def __init__(self, design: Design, weights: Array, label: int) -> None:
-        self.design, self.weights, self.label = design, np.array(np.broadcast_to(weights, design.count), float), label
+    def __init__(self, design: Design, weights: Array, coefficient_id: int) -> None:
+        self.design, self.weights, self.coefficient_id = (
+            design,
+            np.array(np.broadcast_to(weights, design.count), float),
+            coefficient_id,
+        )
         coupling = Coupling(design, design)
         self.gram = coupling.pull_back(self.weights)
         self.couplings = [Pairs(coupling.first, coupling.second, design if design.is_wide else None)]
 
-    def add(self, tally: Tally, tier: int) -> None:
-        coefficient, (own,) = tally.coefficients[self.label], self.slices
-        total = self.design.squares(tally.atoms, self.weights, coefficient, tally.by_atom)
+    def add(self, tally: Tally, rule_level: int) -> None:
+        coefficient, (own,) = tally.coefficients[self.coefficient_id], self.slices
+        total = self.design.squares(tally.monomials, self.weights, coefficient, tally.by_monomial)
         total += float(np.einsum("i,i", self.gram, tally.pairs[own]))
         tally.by_pair[own] = coefficient * self.gram
-        tally.by_coefficient[self.label] += total
+        tally.by_coefficient[self.coefficient_id] += total
         tally.value += coefficient * total
 
     def is_convex(self, tally: Tally) -> bool:
-        return bool((self.weights * tally.coefficients[self.label] >= 0).all())
+        return bool((self.weights * tally.coefficients[self.coefficient_id] >= 0).all())
 
 
 @dataclass
@@ -106,11 +110,11 @@ class Rows(Family):
     couplings: list[Coupling]
 
     def __init__(self, expression: Expression, designs: list[Design]) -> None:
-        self.designs, self.count, self.labels = designs, expression.count, expression.labels
+        self.designs, self.count, self.coefficient_ids = designs, expression.count, expression.coefficient_ids
         self.couplings = [Coupling(*pair) for pair in combinations_with_replacement(designs, 2)]
         self.columns = [column for column in expression.data if len(column) > 1]
         numbers = tuple(None if len(column) > 1 else float(column[0]) for column in expression.data)
-        self._shape = tuple(expression.steps), len(designs), numbers, len(self.labels)
+        self._shape = tuple(expression.steps), len(designs), numbers, len(self.coefficient_ids)
 
     @property
     def work(self) -> float:
@@ -120,21 +124,21 @@ class Rows(Family):
         )
         return self.count * (5 ** len(self.designs) + products / 50)
 
-    def microseconds(self, tier: int) -> float:
+    def microseconds(self, rule_level: int) -> float:
         cycles = sum(CYCLES.get(name, 1) for name, _ in self._shape[0])
-        return costs.quadrature(cycles, self.count, len(marginal_rule(len(self.designs), tier)))
+        return costs.quadrature(cycles, self.count, len(marginal_rule(len(self.designs), rule_level)))
 
     def marginals(self, tally: Tally) -> tuple[list[Array], list[Array]]:
         covariances = [
             each.covariances(tally.pairs[own]) for each, own in zip(self.couplings, self.slices, strict=True)
         ]
-        return [design.means(tally.atoms) for design in self.designs], covariances
+        return [design.means(tally.monomials) for design in self.designs], covariances
 
-    def integrate(self, tally: Tally, moments: list[Array], tier: int, rows: Array | None = None) -> Integrals:
+    def integrate(self, tally: Tally, moments: list[Array], rule_level: int, rows: Array | None = None) -> Integrals:
         """`moments` holds the means and then the covariances, of the chosen `rows`."""
-        kernel, count = _kernel(*self._shape, tier), len(moments[0])
-        columns = [*self.columns, *(tally.coefficients[labels] for labels in self.labels)]
-        found = np.empty((1 + len(moments) + len(self.labels), count))
+        kernel, count = _kernel(*self._shape, rule_level), len(moments[0])
+        columns = [*self.columns, *(tally.coefficients[coefficient_ids] for coefficient_ids in self.coefficient_ids)]
+        found = np.empty((1 + len(moments) + len(self.coefficient_ids), count))
         inputs = np.empty((min(count, ROWS_AT_ONCE), len(moments) + len(columns)))
         for start in range(0, count, ROWS_AT_ONCE):
             here = slice(start, start + ROWS_AT_ONCE)
@@ -147,45 +151,53 @@ class Rows(Family):
                 row[here] = output.numpy()[:, 0]
         return Integrals(found[0], *np.split(found[1:], [len(self.designs), len(moments)]))
 
-    def add(self, tally: Tally, tier: int) -> None:
-        if tier == AT_MEAN:
+    def add(self, tally: Tally, rule_level: int) -> None:
+        if rule_level == AT_MEAN:
             means, covariances = (
-                [each.means(tally.atoms) for each in self.designs],
+                [each.means(tally.monomials) for each in self.designs],
                 [np.zeros(self.count)] * len(self.couplings),
             )
         else:
             means, covariances = self.marginals(tally)
-        self.hand_in(tally, self.integrate(tally, [*means, *covariances], tier), tier)
+        self.hand_in(tally, self.integrate(tally, [*means, *covariances], rule_level), rule_level)
 
     def is_convex(self, tally: Tally) -> bool:
         if len(self.designs) > 1:
             return False
-        means, rows = self.designs[0].means(tally.atoms), np.arange(0, self.count, 1 + self.count // 1000)
+        means, rows = self.designs[0].means(tally.monomials), np.arange(0, self.count, 1 + self.count // 1000)
         width = 1 + means.std()
         points = (means[rows, None] + width * np.linspace(-8, 8, 17)).ravel()
         found = self.integrate(tally, [points, np.full(len(points), 0.1 * width**2)], 0, rows.repeat(17))
         return bool((found.by_covariance > -1e-9).all())
 
-    def hand_in(self, tally: Tally, found: Integrals, tier: int) -> None:
+    def hand_in(self, tally: Tally, found: Integrals, rule_level: int) -> None:
         tally.value += float(found.values.sum())
         for design, slopes in zip(self.designs, found.by_mean, strict=True):
-            design.pull_back(slopes, tally.by_atom)
+            design.pull_back(slopes, tally.by_monomial)
         for coupling, own, slopes in zip(self.couplings, self.slices, found.by_covariance, strict=True):
-            if tier != AT_MEAN:
+            if rule_level != AT_MEAN:
                 tally.by_pair[own] = coupling.pull_back(slopes)
-        for labels, slopes in zip(self.labels, found.by_coefficient, strict=True):
-            np.add.at(tally.by_coefficient, labels, slopes if len(labels) > 1 else slopes.sum())
+        for coefficient_ids, slopes in zip(self.coefficient_ids, found.by_coefficient, strict=True):
+            np.add.at(tally.by_coefficient, coefficient_ids, slopes if len(coefficient_ids) > 1 else slopes.sum())
 
 
 @lru_cache(maxsize=32)
-def _kernel(steps: tuple[Step, ...], dim: int, numbers: tuple[float | None, ...], labels: int, tier: int) -> Kernel:
+def _kernel(
+    steps: tuple[Step, ...], dim: int, numbers: tuple[float | None, ...], coefficient_ids: int, rule_level: int
+) -> Kernel:
     """Takes a row as a point: its means, covariances, data and coefficients. The curvature is by Stein's identity."""
     builder, pairs = Builder(CPU), list(combinations_with_replacement(range(dim), 2))
-    source = Input(dim + len(pairs) + numbers.count(None) + labels, DOUBLE)
+    source = Input(dim + len(pairs) + numbers.count(None) + coefficient_ids, DOUBLE)
     inputs = iter([Value(builder, source, (source.size,))[number] for number in range(source.size)])
     means, covariances = [next(inputs) for _ in range(dim)], {pair: next(inputs) for pair in pairs}
     data = [next(inputs) if number is None else builder.number(number, DOUBLE) for number in numbers]
-    rule = marginal_rule(dim, tier) if tier >= 0 else _point(dim) if tier == AT_MEAN else cubature.spherical(dim)
+    rule = (
+        marginal_rule(dim, rule_level)
+        if rule_level >= 0
+        else _point(dim)
+        if rule_level == AT_MEAN
+        else cubature.spherical(dim)
+    )
     nodes = [builder.constant(column.contiguous()) for column in rule.points.T]
     root = _root(means, covariances)
     spread = [
@@ -194,7 +206,7 @@ def _kernel(steps: tuple[Step, ...], dim: int, numbers: tuple[float | None, ...]
     points = [_own_node(builder, each, len(rule)) for each in spread]
     coefficients = [_own_node(builder, each, 1) for each in inputs]
     values: list[Value] = []
-    leaves = {"predictors": points, "data": data, "labels": coefficients}
+    leaves = {"predictors": points, "data": data, "coefficient_ids": coefficients}
     for name, operands in steps:
         values.append(
             leaves[name][operands[0]] if name in leaves else builder.map(name, *(values[n] for n in operands))
@@ -246,28 +258,33 @@ def _curvatures(root: dict[tuple[int, int], Value], moments: list[list[Value]]) 
 class BlackBox(Family):
     """A term that does not factor, integrated over just the unknowns that it touches.
 
-    Its program takes those and then the scales, whose `labels` these are.
+    Its program takes those and then the scales, whose `coefficient_ids` these are.
     """
 
-    def __init__(self, program: Program, atoms: Array, labels: Array) -> None:
-        self.kernel, self.atoms, self.labels = Kernel(program), atoms, labels
-        self.couplings = [Pairs(atoms.repeat(len(atoms)), np.tile(atoms, len(atoms)))]
+    def __init__(self, program: Program, monomials: Array, coefficient_ids: Array) -> None:
+        self.kernel, self.monomials, self.coefficient_ids = Kernel(program), monomials, coefficient_ids
+        self.couplings = [Pairs(monomials.repeat(len(monomials)), np.tile(monomials, len(monomials)))]
         self._rules: dict[int, Rule] = {}
 
-    def add(self, tally: Tally, tier: int) -> None:
-        dim, (own,) = len(self.atoms), self.slices
-        if tier not in self._rules:
-            count = (2 * dim + 32) * 4 ** max(tier - 1, 0)
-            self._rules[tier] = _point(dim) if tier == AT_MEAN else cubature.quasi_monte_carlo(dim, count, tier)
-        rule, scales = self._rules[tier], torch.from_numpy(tally.coefficients[self.labels])
+    def add(self, tally: Tally, rule_level: int) -> None:
+        dim, (own,) = len(self.monomials), self.slices
+        if rule_level not in self._rules:
+            count = (2 * dim + 32) * 4 ** max(rule_level - 1, 0)
+            self._rules[rule_level] = (
+                _point(dim) if rule_level == AT_MEAN else cubature.quasi_monte_carlo(dim, count, rule_level)
+            )
+        rule, scales = self._rules[rule_level], torch.from_numpy(tally.coefficients[self.coefficient_ids])
 
         def evaluate(points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
             found = self.kernel(torch.cat([points, scales.expand(len(points), -1)], 1))
             return found["value"][:, 0], found["gradient"]
 
-        mean, covariance = torch.from_numpy(tally.atoms[self.atoms]), torch.from_numpy(tally.pairs[own]).view(dim, dim)
+        mean, covariance = (
+            torch.from_numpy(tally.monomials[self.monomials]),
+            torch.from_numpy(tally.pairs[own]).view(dim, dim),
+        )
         value, slopes, curvature = stein_moments(evaluate, mean, covariance, rule)
         tally.value += value
-        tally.by_atom[self.atoms] += slopes[:dim].numpy()
-        tally.by_coefficient[self.labels] += slopes[dim:].numpy()
+        tally.by_monomial[self.monomials] += slopes[:dim].numpy()
+        tally.by_coefficient[self.coefficient_ids] += slopes[dim:].numpy()
         tally.by_pair[own] = 0.5 * curvature.reshape(-1).numpy()

@@ -1,7 +1,8 @@
 """Linear functions of the unknowns, whose coefficients may depend on the scales.
 
-Each is a constant sparse matrix over *atoms*. An atom is one unknown, or the number one, times one *coefficient*: an
-element of a node that depends on the scales alone. So `scale * z[group]` has an atom for each element of z.
+Each is a constant sparse matrix over *monomials*. A monomial is one unknown, or the number one, times one
+*coefficient*: an element of a node that depends on the scales alone. So `scale * z[group]` has a monomial for each
+element of z.
 """
 
 from __future__ import annotations
@@ -25,14 +26,14 @@ MAX_COEFFICIENTS = 100_000_000
 
 
 class Coefficients(Labels):
-    """Their labels. Label 0 is the number one."""
+    """Gives each an id. That of the number one is 0."""
 
     def __init__(self, builder: Builder) -> None:
         super().__init__(builder, 1.0)
 
     def of(self, read: Read, places: Array | None = None) -> Array:
-        labels = self.labels(self.builder.of(read))
-        return labels if places is None or len(labels) == 1 else labels[places]
+        coefficient_ids = self.labels(self.builder.of(read))
+        return coefficient_ids if places is None or len(coefficient_ids) == 1 else coefficient_ids[places]
 
     def times(self, first: Array, second: Array) -> Array:
         if not first.any() or not second.any():
@@ -44,40 +45,42 @@ class Coefficients(Labels):
 
 
 class Forms:
-    """Makes the matrices of linear nodes. Atom j is unknown j, and atom D is one."""
+    """Makes the matrices of linear nodes. Monomial j is unknown j, and monomial D is one."""
 
     def __init__(
         self, program: Program, degrees: Degrees, coefficients: Coefficients, walks: RunningSums | None
     ) -> None:
-        """With `walks`, the atoms hold their levels in place of their steps."""
+        """With `walks`, the monomials hold their levels in place of their steps."""
         self.program, self.degrees, self.coefficients = program, degrees, coefficients
         self.one = program.input.size
-        self.labels, self.unknowns = np.zeros(self.one + 1, np.int64), np.arange(self.one + 1)
-        """Of each atom."""
+        self.coefficient_ids, self.unknowns = np.zeros(self.one + 1, np.int64), np.arange(self.one + 1)
+        """Of each monomial."""
         held = np.flatnonzero(degrees.held)
-        atoms = np.arange(self.one)
+        monomials = np.arange(self.one)
         if len(held):
-            atoms[held] = self.atoms(coefficients.of(Read(program.input))[held], np.full(len(held), self.one))
-        self._made: dict[Node, sp.csr_array] = {program.input: self._rows(np.ones(self.one), atoms)}
+            monomials[held] = self.monomials(coefficients.of(Read(program.input))[held], np.full(len(held), self.one))
+        self._made: dict[Node, sp.csr_array] = {program.input: self._rows(np.ones(self.one), monomials)}
         if walks is not None:
             differences = sp.block_diag([walks.matrix, sp.identity(program.parameters)], "csr")
             self._made[program.input] = sp.csr_array(differences @ self._made[program.input])
 
-    def atoms(self, labels: Array, unknowns: Array) -> Array:
-        keys, inverse = distinct(labels * (self.one + 1) + unknowns)
-        first = len(self.labels)
-        self.labels, self.unknowns = (
-            np.r_[self.labels, keys // (self.one + 1)],
+    def monomials(self, coefficient_ids: Array, unknowns: Array) -> Array:
+        keys, inverse = distinct(coefficient_ids * (self.one + 1) + unknowns)
+        first = len(self.coefficient_ids)
+        self.coefficient_ids, self.unknowns = (
+            np.r_[self.coefficient_ids, keys // (self.one + 1)],
             np.r_[self.unknowns, keys % (self.one + 1)],
         )
         return first + inverse
 
-    def _rows(self, values: Array, atoms: Array) -> sp.csr_array:
-        return sp.csr_array((values, atoms, np.arange(len(atoms) + 1)), (len(atoms), len(self.labels)))
+    def _rows(self, values: Array, monomials: Array) -> sp.csr_array:
+        return sp.csr_array(
+            (values, monomials, np.arange(len(monomials) + 1)), (len(monomials), len(self.coefficient_ids))
+        )
 
     def widened(self, matrix: sp.csr_array) -> sp.csr_array:
-        """With a column for each atom that there is by now."""
-        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], len(self.labels)))
+        """With a column for each monomial that there is by now."""
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], len(self.coefficient_ids)))
 
     def make(self, wanted: Iterable[Node]) -> None:
         """These nodes' matrices. Those on the way to them are dropped after their last use."""
@@ -112,8 +115,8 @@ class Forms:
             matrix.eliminate_zeros()
             return matrix
         if degree == Degree.SCALE:
-            labels = np.broadcast_to(self.coefficients.of(read), length)
-            return self._rows(np.ones(length), self.atoms(labels, np.full(length, self.one)))
+            coefficient_ids = np.broadcast_to(self.coefficients.of(read), length)
+            return self._rows(np.ones(length), self.monomials(coefficient_ids, np.full(length, self.one)))
         places = None if read.index is None else read.index.table
         if read.length < length:
             places = np.full(length, 0 if places is None else places[0])
@@ -125,18 +128,22 @@ class Forms:
             factor = self.coefficients.builder.of(factor).map("reciprocal").read()
         if isinstance(factor.node, Constant):
             return times_rows(matrix, constant(factor))
-        return self.with_labels(matrix, self.coefficients.of(factor))
+        return self.times_coefficients(matrix, self.coefficients.of(factor))
 
-    def with_labels(self, matrix: sp.csr_array, labels: Array) -> sp.csr_array:
-        if not labels.any() or not matrix.nnz:
+    def times_coefficients(self, matrix: sp.csr_array, coefficient_ids: Array) -> sp.csr_array:
+        if not coefficient_ids.any() or not matrix.nnz:
             return matrix
-        if len(labels) == 1:
+        if len(coefficient_ids) == 1:
             used, inverse = distinct(matrix.indices)
-            atoms = self.atoms(self.coefficients.times(self.labels[used], labels), self.unknowns[used])[inverse]
+            monomials = self.monomials(
+                self.coefficients.times(self.coefficient_ids[used], coefficient_ids), self.unknowns[used]
+            )[inverse]
         else:
-            products = self.coefficients.times(self.labels[matrix.indices], labels.repeat(np.diff(matrix.indptr)))
-            atoms = self.atoms(products, self.unknowns[matrix.indices])
-        return sp.csr_array((matrix.data, atoms, matrix.indptr), (matrix.shape[0], len(self.labels)))
+            products = self.coefficients.times(
+                self.coefficient_ids[matrix.indices], coefficient_ids.repeat(np.diff(matrix.indptr))
+            )
+            monomials = self.monomials(products, self.unknowns[matrix.indices])
+        return sp.csr_array((matrix.data, monomials, matrix.indptr), (matrix.shape[0], len(self.coefficient_ids)))
 
     def _added(self, parts: list[sp.csr_array]) -> sp.csr_array:
         first, *others = map(self.widened, parts)

@@ -1,4 +1,4 @@
-"""Rules for the small marginal of one factor, in *tiers* of rising accuracy."""
+"""Rules for the small marginal of one factor, in levels of rising accuracy."""
 
 from __future__ import annotations
 
@@ -11,23 +11,23 @@ from torch import Tensor
 from .._core.integration import cubature
 from .._core.integration.cubature import Rule
 
-TIERS = 4
+RULE_LEVELS = 4
 MAX_SIMPLEX_DIM = 12
 
 
 @lru_cache(maxsize=64)
-def marginal_rule(dim: int, tier: int, curvature: str = "gradient") -> Rule:
+def marginal_rule(dim: int, rule_level: int, curvature: str = "gradient") -> Rule:
     """Polynomial rules first, which suit smooth factors; then quasi-Monte Carlo, which also suits kinks.
 
     Degree 3 is too low even to start with: it misses products of two variances, such as a heading's with a
     displacement's, and those add up along a trajectory.
     """
-    if dim <= 2 and tier < len(counts := ((5, 13, 41), (3, 6))[dim - 1]):
-        return cubature.gauss_hermite(dim, counts[tier])
-    if tier == 0 and dim <= MAX_SIMPLEX_DIM:
+    if dim <= 2 and rule_level < len(counts := ((5, 13, 41), (3, 6))[dim - 1]):
+        return cubature.gauss_hermite(dim, counts[rule_level])
+    if rule_level == 0 and dim <= MAX_SIMPLEX_DIM:
         return cubature.simplex(dim)
-    count = max(16 * min(dim, 8), 2 * cubature.fewest_points(dim, curvature)) * 4**tier
-    return cubature.quasi_monte_carlo(dim, count, tier)
+    count = max(16 * min(dim, 8), 2 * cubature.fewest_points(dim, curvature)) * 4**rule_level
+    return cubature.quasi_monte_carlo(dim, count, rule_level)
 
 
 def stein_moments(

@@ -1,7 +1,7 @@
 """A potential as factors: with the scales s held, its expectation under a Gaussian over the other unknowns x.
 
-Each atom is aᵢ = cᵢ(s)·x[u(i)], and each factor sees only linear combinations of atoms. So E[φ] depends on the Gaussian
-only through the atoms' means, and the covariances of those pairs that meet in a factor:
+Each monomial is aᵢ = cᵢ(s)·x[u(i)], and each factor sees only linear combinations of those. So E[φ] depends on the
+Gaussian only through the monomials' means, and the covariances of those pairs that meet in a factor:
 
     E[aᵢ] = cᵢ μ[u(i)]        Cov(aᵢ, aⱼ) = cᵢ cⱼ Σ[u(i), u(j)]
 
@@ -29,7 +29,7 @@ from .._compiler.program.form import Program
 from .._core.integration.distributed import ALONE, Ranks
 from .._sparse_algebra.pattern import MAX_FILL, Pattern, TooDenseError
 from .._sparse_algebra.sums import RunningSums
-from .design import Atoms, Design
+from .design import Design, Monomials
 from .families import AT_MEAN, BlackBox, Family, Rows, Squares, Tally
 from .linear import Array
 from .scales import NotFactorableError
@@ -49,7 +49,7 @@ class Expectation:
     """The derivative in the scales."""
     by_parameters: Array
     sites: tuple[Array, Array] | None = None
-    """The factors that are no squares, as one quadratic in the atoms: its slope at zero, and its slope by pair."""
+    """The factors that are no squares, as one quadratic in the monomials: its slope at zero, and its slope by pair."""
 
     @property
     def finite(self) -> bool:
@@ -70,15 +70,15 @@ class Factors:
     def __init__(
         self,
         held: Array,
-        atoms: Atoms,
+        monomials: Monomials,
         slopes: Array,
         families: Sequence[Family],
         coefficients: Program | None,
         max_fill: int = MAX_FILL,
     ) -> None:
-        """`slopes` are those of the linear terms, by atom. Without a program, the only coefficient is one."""
+        """`slopes` are those of the linear terms, by monomial. Without a program, the only coefficient is one."""
         self.held, self.rest = np.flatnonzero(held), np.flatnonzero(~held)
-        self.atoms, self._slopes, self.families = atoms, slopes, families
+        self.monomials, self._slopes, self.families = monomials, slopes, families
         self.squares = [family for family in families if isinstance(family, Squares)]
         self.others = [family for family in families if not isinstance(family, Squares)]
         self._coefficients = None if coefficients is None else Kernel(coefficients)
@@ -113,7 +113,7 @@ class Factors:
     @property
     def _pairs(self) -> tuple[Array, Array]:
         """The two unknowns of each pair that is an entry of the pattern."""
-        return self.atoms.unknowns[self.first[~self._is_wide]], self.atoms.unknowns[self.second[~self._is_wide]]
+        return self.monomials.unknowns[self.first[~self._is_wide]], self.monomials.unknowns[self.second[~self._is_wide]]
 
     def _lay_on(self, pattern: Pattern) -> None:
         self.pattern, self._entries = pattern, np.empty(len(self.first), np.int64)
@@ -138,14 +138,16 @@ class Factors:
 
     def _directions(self, design: Design) -> Array:
         directions = np.zeros((design.count, len(self.rest)))
-        np.add.at(directions.T, self.atoms.unknowns[design.columns], design.dense)
+        np.add.at(directions.T, self.monomials.unknowns[design.columns], design.dense)
         return directions
 
     @cached_property
     def work(self) -> float:
         """Roughly the microseconds of one expectation."""
         rows = sum(family.work for family in self.others if isinstance(family, Rows))
-        boxes = sum(f.kernel.lowering.cycles * (2 * len(f.atoms) + 32) for f in self.others if isinstance(f, BlackBox))
+        boxes = sum(
+            f.kernel.lowering.cycles * (2 * len(f.monomials) + 32) for f in self.others if isinstance(f, BlackBox)
+        )
         return costs.expectation(len(self.families), len(self.first) + rows, boxes)
 
     def each(self, function: Callable[[Item], Outcome], items: Iterable[Item], factorises: bool) -> list[Outcome]:
@@ -154,15 +156,17 @@ class Factors:
         microseconds = self.work - costs.FAMILY_OVERHEAD * len(self.families) + factorises * self.pattern.microseconds
         return threads.each(function, items, microseconds if runs_no_user_code and self.ranks.size == 1 else 0)
 
-    def microseconds(self, tier: int) -> float:
-        """Roughly, of the quadrature in one expectation at this tier."""
-        return max(self.ranks.gather(sum(each.microseconds(tier) for each in self.others if isinstance(each, Rows))))
+    def microseconds(self, rule_level: int) -> float:
+        """Roughly, of the quadrature in one expectation at this level of the rules."""
+        return max(
+            self.ranks.gather(sum(each.microseconds(rule_level) for each in self.others if isinstance(each, Rows)))
+        )
 
     @classmethod
     def over_unknowns(cls, size: int, families: Sequence[Family], max_fill: int) -> Factors:
-        """With no scales, so that each unknown is its own atom."""
-        atoms = Atoms(np.zeros(size, np.int64), np.arange(size), size)
-        return cls(np.zeros(size, bool), atoms, np.zeros(size), families, None, max_fill)
+        """With no scales, so that each unknown is its own monomial."""
+        monomials = Monomials(np.zeros(size, np.int64), np.arange(size), size)
+        return cls(np.zeros(size, bool), monomials, np.zeros(size), families, None, max_fill)
 
     def over_parameters(self) -> Factors:
         """The same, taking the parameters after the scales, as if they were more of them."""
@@ -184,55 +188,55 @@ class Factors:
     def tally(self, scales: Array, loc: Array, covariances: Array | None) -> Tally:
         """With the linear terms and the squares added."""
         coefficients = self._through_scales(scales, np.zeros(self._count))[0]
-        each, pairs = coefficients[self.atoms.labels], np.zeros(len(self.first))
+        each, pairs = coefficients[self.monomials.coefficient_ids], np.zeros(len(self.first))
         if covariances is not None:
             _scale_pairs(self.first, self.second, self._entries, each, covariances, pairs)
-        atoms = each * np.append(loc, 1.0)[self.atoms.unknowns]
+        monomials = each * np.append(loc, 1.0)[self.monomials.unknowns]
         by_others = self._slopes.copy(), np.zeros(len(pairs)), np.zeros(self._count)
-        tally = Tally(atoms, pairs, coefficients, *by_others, float(np.einsum("i,i", self._slopes, atoms)))
+        tally = Tally(monomials, pairs, coefficients, *by_others, float(np.einsum("i,i", self._slopes, monomials)))
         for family in self.squares:
             family.add(tally, 0)
         return tally
 
     def expect(
-        self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Adder | None = None
+        self, scales: Array, loc: Array, covariances: Array | None, rule_level: int, add: Adder | None = None
     ) -> Expectation:
         """`covariances` are on the pattern. `add` may take the place of the families that are no squares."""
-        own = self._own_expectation(scales, loc, covariances, tier, add)
+        own = self._own_expectation(scales, loc, covariances, rule_level, add)
         parts = self.ranks.array_sums(np.array([own.value]), own.gradient, own.curvature, own.slope)
         return Expectation(float(parts[0][0]), parts[1], parts[2], parts[3], own.by_parameters, own.sites)
 
     def _own_expectation(
-        self, scales: Array, loc: Array, covariances: Array | None, tier: int, add: Adder | None = None
+        self, scales: Array, loc: Array, covariances: Array | None, rule_level: int, add: Adder | None = None
     ) -> Expectation:
         with np.errstate(all="ignore"):
             beat("integrating factors")
             tally = self.tally(scales, loc, covariances)
-            before = tally.by_atom.copy()
+            before = tally.by_monomial.copy()
             if add is not None:
                 add(tally)
             for family in self.others if add is None else ():
-                family.add(tally, tier)
-            gradient, curvature, by_atom = self.derivatives(tally, covariances)
-            by_atom += tally.by_atom * np.append(loc, 1.0)[self.atoms.unknowns]
-            cotangent = tally.by_coefficient + np.bincount(self.atoms.labels, by_atom, self._count)
+                family.add(tally, rule_level)
+            gradient, curvature, by_monomial = self.derivatives(tally, covariances)
+            by_monomial += tally.by_monomial * np.append(loc, 1.0)[self.monomials.unknowns]
+            cotangent = tally.by_coefficient + np.bincount(self.monomials.coefficient_ids, by_monomial, self._count)
             slope, by_parameters = np.split(self._through_scales(scales, cotangent)[1], [len(scales)])
             sites = self._sites(tally, before) if len(scales) and self._has_sites else None
             return Expectation(tally.value, gradient, curvature, slope, by_parameters, sites)
 
     def derivatives(self, tally: Tally, covariances: Array | None = None) -> tuple[Array, Array, Array]:
-        """The gradient and the curvature so far. Also the derivative in each atom's coefficient by way of its pairs."""
-        each = tally.coefficients[self.atoms.labels]
-        gradient = np.bincount(self.atoms.unknowns, each * tally.by_atom, len(self.rest) + 1)[:-1]
-        curvature, by_atom = np.zeros(len(self.pattern)), np.zeros(len(each))
+        """The gradient and the curvature so far; and the pairs' part of the slope in each monomial's coefficient."""
+        each = tally.coefficients[self.monomials.coefficient_ids]
+        gradient = np.bincount(self.monomials.unknowns, each * tally.by_monomial, len(self.rest) + 1)[:-1]
+        curvature, by_monomial = np.zeros(len(self.pattern)), np.zeros(len(each))
         covariances = np.zeros(len(curvature)) if covariances is None else covariances
-        _gather_pairs(self.first, self.second, self._entries, each, covariances, tally.by_pair, curvature, by_atom)
-        return gradient, curvature * self._doubled, by_atom
+        _gather_pairs(self.first, self.second, self._entries, each, covariances, tally.by_pair, curvature, by_monomial)
+        return gradient, curvature * self._doubled, by_monomial
 
     def _sites(self, tally: Tally, before: Array) -> tuple[Array, Array]:
         start = self._first_other
-        by_pair, at_zero = tally.by_pair[start:], tally.by_atom - before
-        _add_times_pairs(self.first[start:], self.second[start:], by_pair, -tally.atoms, at_zero)
+        by_pair, at_zero = tally.by_pair[start:], tally.by_monomial - before
+        _add_times_pairs(self.first[start:], self.second[start:], by_pair, -tally.monomials, at_zero)
         return at_zero, by_pair
 
     def as_quadratic(self, scales: Array, loc: Array, sites: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -240,8 +244,8 @@ class Factors:
         with np.errstate(all="ignore"):
             tally, start = self.tally(scales, loc, None), len(self.first) - len(sites[1])
             tally.by_pair[start:] = sites[1]
-            tally.by_atom += sites[0]
-            _add_times_pairs(self.first[start:], self.second[start:], sites[1], tally.atoms, tally.by_atom)
+            tally.by_monomial += sites[0]
+            _add_times_pairs(self.first[start:], self.second[start:], sites[1], tally.monomials, tally.by_monomial)
             gradient, curvature = self.ranks.array_sums(*self.derivatives(tally)[:2])
             return gradient, curvature
 
@@ -275,19 +279,19 @@ def _scale_pairs(first: Array, second: Array, entries: Array, each: Array, covar
 @compiled
 def _gather_pairs(
     first: Array, second: Array, entries: Array, each: Array, covariances: Array, slopes: Array, by_entry: Array,
-    by_atom: Array,
+    by_monomial: Array,
 ) -> None:  # fmt: skip
     """The adjoint of `_scale_pairs`."""
     for pair in range(len(first)):
         one, other, entry = first[pair], second[pair], entries[pair]
         by_entry[entry] += slopes[pair] * each[one] * each[other]
-        by_atom[one] += slopes[pair] * covariances[entry] * each[other]
-        by_atom[other] += slopes[pair] * covariances[entry] * each[one]
+        by_monomial[one] += slopes[pair] * covariances[entry] * each[other]
+        by_monomial[other] += slopes[pair] * covariances[entry] * each[one]
 
 
 @compiled
-def _add_times_pairs(first: Array, second: Array, slopes: Array, atoms: Array, into: Array) -> None:
-    """The Hessian in the atoms, times them."""
+def _add_times_pairs(first: Array, second: Array, slopes: Array, monomials: Array, into: Array) -> None:
+    """The Hessian in the monomials, times them."""
     for pair in range(len(first)):
-        into[first[pair]] += slopes[pair] * atoms[second[pair]]
-        into[second[pair]] += slopes[pair] * atoms[first[pair]]
+        into[first[pair]] += slopes[pair] * monomials[second[pair]]
+        into[second[pair]] += slopes[pair] * monomials[first[pair]]

@@ -31,7 +31,7 @@ from .._sparse_algebra.sums import SummedPrecision
 from .conditional import MATTERS, NEAR_MODE, ConditionalFitter, Fit, JointFitter
 from .families import AT_MEAN
 from .linear import Array
-from .marginals import TIERS
+from .marginals import RULE_LEVELS
 from .model import Expectation, Factors
 from .path import TooDearError
 from .scales import MAX_SCALES
@@ -70,7 +70,7 @@ class FactorObjective(PotentialObjective):
         self.factors, self.scales, self._affords = factors, None, affords
         self._rules = [_scale_rule(len(factors.held), level) for level in range(LEVELS)]
         self.sizes = [len(rule) for rule in self._rules] if len(factors.held) else [1, 1]
-        self._tiers = {0: 0}
+        self._rule_levels = {0: 0}
         self._by_parameters: tuple[Gaussian, Array] | None = None
         if factors.is_gaussian and not len(factors.held):
             self.sizes = self.sizes[:1]
@@ -141,7 +141,7 @@ class FactorObjective(PotentialObjective):
         """Raise `TooDearError` if, around this rough answer, the factors need too fine a rule."""
         gaussian = self._in_levels(self.adopt(near))
         with np.errstate(all="ignore"):
-            self._tier(gaussian, self._covariances(gaussian)[0])
+            self._rule_level(gaussian, self._covariances(gaussian)[0])
 
     def rounding(self, gaussian: Gaussian) -> float:
         return 0.0  # Factors are summed in float64, whatever the model's type.
@@ -238,23 +238,23 @@ class FactorObjective(PotentialObjective):
                 values = np.r_[values, precision.whiten(torch.from_numpy(pattern.directions)).square().sum(1).numpy()]
         return values[self._places[0]], values[self._places[1]]
 
-    def _tier(self, gaussian: Gaussian, covariances: Array) -> int:
+    def _rule_level(self, gaussian: Gaussian, covariances: Array) -> int:
         """The rows' first rule that the next one confirms."""
         factors, loc, sd = self.factors, gaussian.loc.numpy(), gaussian.precision.sd
         expect = partial(factors.expect, loc[factors.held], loc[factors.rest], covariances)
-        tier, diagonal = max(self._tiers.values()), factors.pattern.diagonal_of
-        found = None if factors.is_gaussian else expect(tier)
-        while found is not None and tier + 1 < TIERS:
-            finer, change = expect(tier + 1), np.empty(len(loc))
+        rule_level, diagonal = max(self._rule_levels.values()), factors.pattern.diagonal_of
+        found = None if factors.is_gaussian else expect(rule_level)
+        while found is not None and rule_level + 1 < RULE_LEVELS:
+            finer, change = expect(rule_level + 1), np.empty(len(loc))
             change[factors.rest], change[factors.held] = finer.gradient - found.gradient, finer.slope - found.slope
             means = (gaussian.precision.solve(torch.from_numpy(change)) / sd).numpy()
             spreads = 0.5 * diagonal(finer.curvature - found.curvature) / diagonal(finer.curvature)
             if np.abs(np.r_[means, spreads]).max() < MATTERS:
                 break
-            tier, found = tier + 1, finer
-            if not self._affords(self.sizes[self.first_final] * factors.microseconds(tier)):
+            rule_level, found = rule_level + 1, finer
+            if not self._affords(self.sizes[self.first_final] * factors.microseconds(rule_level)):
                 raise TooDearError("its factors are so far from quadratic that integrating them would take minutes")
-        return tier
+        return rule_level
 
     def moments(self, gaussian: Gaussian, level: int) -> Moments:
         given, gaussian = gaussian, self._in_levels(gaussian)
@@ -281,13 +281,13 @@ class FactorObjective(PotentialObjective):
             loadings = np.ascontiguousarray(moves[:, rest].T)
             along = ((pattern.directions @ loadings) ** 2).sum(1) if len(pattern.directions) else []
             covariances = covariances - np.r_[row_products(pattern.rows, pattern.columns, loadings, loadings), along]
-        if level not in self._tiers:
-            self._tiers[level] = self._tier(gaussian, covariances)
+        if level not in self._rule_levels:
+            self._rule_levels[level] = self._rule_level(gaussian, covariances)
         value, gradient, curvature, stein = 0.0, np.zeros(len(loc)), np.zeros(len(pattern)), np.zeros(moves.shape)
         by_parameters = np.zeros(len(factors.parameters()))
 
         def expect(point: Array) -> Expectation:
-            return factors.expect(point[held], point[rest], covariances, self._tiers[level])
+            return factors.expect(point[held], point[rest], covariances, self._rule_levels[level])
 
         nodes = rule.points.numpy()
         rounds = np.array_split(nodes, range(NODES_AT_ONCE, len(nodes), NODES_AT_ONCE))

@@ -17,7 +17,7 @@ from .._compiler.program.building import Builder, Value, distinct
 from .._compiler.program.form import Input, Map, Node, Program, Read, needed
 from .._compiler.program.gradient import differentiated
 from .._compiler.program.rewriting import Rewriter
-from .design import Atoms, Design
+from .design import Design, Monomials
 from .families import CPU, DOUBLE, BlackBox, Family, Rows, Squares
 from .linear import Array, Coefficients, Forms, constant
 from .model import Factors
@@ -41,7 +41,7 @@ def read_factors(program: Program, held: Array) -> Factors:
 class _SumOfSquares(NamedTuple):
     matrix: sp.csr_array
     weights: Array
-    label: int
+    coefficient_id: int
 
 
 class _Box(NamedTuple):
@@ -50,26 +50,28 @@ class _Box(NamedTuple):
 
 
 class _Kept:
-    """The atoms and the coefficients that are used, numbered anew. Equal atoms become one."""
+    """The monomials and the coefficients that are used, numbered anew. Equal monomials become one."""
 
-    def __init__(self, forms: Forms, held: Array, atoms: list[Array], labels: list[ArrayLike]) -> None:
-        used, width = np.zeros(len(forms.labels), bool), forms.one + 1
-        for own in atoms:
+    def __init__(self, forms: Forms, held: Array, monomials: list[Array], coefficient_ids: list[ArrayLike]) -> None:
+        used, width = np.zeros(len(forms.coefficient_ids), bool), forms.one + 1
+        for own in monomials:
             used[own] = True
-        self.labels = np.unique(np.concatenate([[0], forms.labels[used], *labels]).astype(np.int64))
-        keys, numbers = distinct((self.label(forms.labels) * width + forms.unknowns)[used])
+        self.coefficient_ids = np.unique(
+            np.concatenate([[0], forms.coefficient_ids[used], *coefficient_ids]).astype(np.int64)
+        )
+        keys, numbers = distinct((self.renumbered(forms.coefficient_ids) * width + forms.unknowns)[used])
         self.numbers = np.zeros(len(used), np.int32)
         self.numbers[used] = numbers
         among_rest = np.r_[(~held).cumsum() - 1, (~held).sum()]
-        self.atoms = Atoms(keys // width, among_rest[keys % width], int(among_rest[-1]))
+        self.monomials = Monomials(keys // width, among_rest[keys % width], int(among_rest[-1]))
 
-    def label(self, labels: ArrayLike) -> Array:
-        return np.asarray(np.searchsorted(self.labels, labels))
+    def renumbered(self, coefficient_ids: ArrayLike) -> Array:
+        return np.asarray(np.searchsorted(self.coefficient_ids, coefficient_ids))
 
     def design(self, matrix: sp.csr_array, alone: bool = True) -> Design:
-        shape = matrix.shape[0], len(self.atoms.labels)
+        shape = matrix.shape[0], len(self.monomials.coefficient_ids)
         return Design(
-            sp.csr_array((matrix.data, self.numbers[matrix.indices], matrix.indptr), shape), self.atoms, alone
+            sp.csr_array((matrix.data, self.numbers[matrix.indices], matrix.indptr), shape), self.monomials, alone
         )
 
 
@@ -104,7 +106,9 @@ class _Reader:
             node.name == "square" or (node.name == "mul" and len(set(node.reads)) == 1)
         ):
             return False
-        return self.degrees[node.reads[0]] == Degree.LINEAR and len(distinct(term.labels)[0]) <= MAX_SQUARE_KINDS
+        return (
+            self.degrees[node.reads[0]] == Degree.LINEAR and len(distinct(term.coefficient_ids)[0]) <= MAX_SQUARE_KINDS
+        )
 
     def factors(self) -> Factors:
         forms = self.forms
@@ -121,21 +125,26 @@ class _Reader:
         kept = _Kept(
             forms,
             self.held,
-            atoms=[*(matrix.indices for matrix in matrices), *(box.unknowns for box in boxes)],
-            labels=[*(column for e in expressions for column in e.labels), [each.label for each in squares], scales],
+            monomials=[*(matrix.indices for matrix in matrices), *(box.unknowns for box in boxes)],
+            coefficient_ids=[
+                *(column for e in expressions for column in e.coefficient_ids),
+                [each.coefficient_id for each in squares],
+                scales,
+            ],
         )
         families: list[Family] = [
-            Squares(kept.design(each.matrix), each.weights, int(kept.label(each.label))) for each in squares
+            Squares(kept.design(each.matrix), each.weights, int(kept.renumbered(each.coefficient_id)))
+            for each in squares
         ]
         for each in expressions:
-            each.labels = list(map(kept.label, each.labels))
+            each.coefficient_ids = list(map(kept.renumbered, each.coefficient_ids))
             families.append(Rows(each, [kept.design(matrix, len(each.matrices) == 1) for matrix in each.matrices]))
-        families += [BlackBox(box.program, kept.numbers[box.unknowns], kept.label(scales)) for box in boxes]
-        slopes = np.zeros(len(kept.atoms.labels))
+        families += [BlackBox(box.program, kept.numbers[box.unknowns], kept.renumbered(scales)) for box in boxes]
+        slopes = np.zeros(len(kept.monomials.coefficient_ids))
         for row in linear_rows:
             slopes += np.bincount(kept.numbers[row.indices], row.data, len(slopes))
         held = self.held[: len(self.held) - self.program.parameters]
-        factors = Factors(held, kept.atoms, slopes, families, self._coefficient_program(kept.labels))
+        factors = Factors(held, kept.monomials, slopes, families, self._coefficient_program(kept.coefficient_ids))
         factors.walks = self.walks
         return factors
 
@@ -144,16 +153,18 @@ class _Reader:
         forms, degree, count = self.forms, self.degrees[term.node], len(term.places)
         weights = np.broadcast_to(term.weights, count)
         if degree == Degree.LINEAR:
-            matrix = forms.with_labels(forms.at(term.node, term.places), term.labels)
+            matrix = forms.times_coefficients(forms.at(term.node, term.places), term.coefficient_ids)
             return sp.csr_array((weights @ matrix)[None])
         if degree == Degree.CONSTANT:
-            weights, labels = weights * constant(Read(term.node))[term.places], term.labels
+            weights, coefficient_ids = weights * constant(Read(term.node))[term.places], term.coefficient_ids
         else:
-            labels = self.coefficients.times(term.labels, self.coefficients.of(Read(term.node), term.places))
-        kinds, inverse = distinct(labels)
-        sums = np.bincount(inverse, weights) if len(labels) > 1 else weights.sum(keepdims=True)
-        atoms = forms.atoms(kinds, np.full(len(kinds), forms.one))
-        return sp.csr_array((sums, atoms, [0, len(atoms)]), (1, len(forms.labels)))
+            coefficient_ids = self.coefficients.times(
+                term.coefficient_ids, self.coefficients.of(Read(term.node), term.places)
+            )
+        kinds, inverse = distinct(coefficient_ids)
+        sums = np.bincount(inverse, weights) if len(coefficient_ids) > 1 else weights.sum(keepdims=True)
+        monomials = forms.monomials(kinds, np.full(len(kinds), forms.one))
+        return sp.csr_array((sums, monomials, [0, len(monomials)]), (1, len(forms.coefficient_ids)))
 
     def _stacked(self, matrices: list[sp.csr_array]) -> sp.csr_array:
         return matrices[0] if len(matrices) == 1 else sp.vstack(list(map(self.forms.widened, matrices)), "csr")
@@ -161,16 +172,16 @@ class _Reader:
     def _joined_squares(self) -> list[_SumOfSquares]:
         groups: dict[tuple[int, int | None], list[tuple[sp.csr_array, Array]]] = defaultdict(list)
         for number, whole in enumerate(self.squares):
-            for label in distinct(whole.labels)[0]:
-                term = whole if len(whole.labels) == 1 else whole.rows(whole.labels == label)
+            for coefficient_id in distinct(whole.coefficient_ids)[0]:
+                term = whole if len(whole.coefficient_ids) == 1 else whole.rows(whole.coefficient_ids == coefficient_id)
                 matrix = self.forms.at(term.node, term.places)
                 is_small = matrix.shape[0] < FEW_ROWS and matrix.nnz < FEW_ROWS**2 // 8
-                groups[label, None if is_small else number].append(
+                groups[coefficient_id, None if is_small else number].append(
                     (matrix, np.broadcast_to(term.weights, len(term.places)))
                 )
         return [
-            _SumOfSquares(self._stacked([m for m, _ in parts]), np.concatenate([w for _, w in parts]), label)
-            for (label, _), parts in groups.items()
+            _SumOfSquares(self._stacked([m for m, _ in parts]), np.concatenate([w for _, w in parts]), coefficient_id)
+            for (coefficient_id, _), parts in groups.items()
         ]
 
     def _joined_expressions(self) -> list[Expression]:
@@ -184,7 +195,7 @@ class _Reader:
                 first.matrices = [
                     self._stacked(list(column)) for column in zip(*(p.matrices for p in parts), strict=True)
                 ]
-                for kind in ("data", "labels"):
+                for kind in ("data", "coefficient_ids"):
                     columns = zip(
                         *([np.broadcast_to(c, p.count) for c in getattr(p, kind)] for p in parts), strict=True
                     )
@@ -199,7 +210,7 @@ class _Reader:
         builder, source, values = self.builder, self.program.input, []
         for term in self.opaque:
             weights = builder.constant(torch.from_numpy(term.weights.copy())) * self.coefficients.labelled(
-                term.labels, DOUBLE
+                term.coefficient_ids, DOUBLE
             )
             values.append((builder.of(Read(term.node))[term.places] * weights).sum())
         boxes = []
@@ -223,10 +234,12 @@ class _Reader:
         given: dict[Node, Value] = {self.program.input: Value(self.builder, new, places.shape, places)}
         return new, Rewriter(self.builder, given).values(value.whole() for value in values)
 
-    def _coefficient_program(self, labels: Array) -> Program:
+    def _coefficient_program(self, coefficient_ids: Array) -> Program:
         """From the scales and a cotangent, the "coefficients" and the cotangent's "gradient"."""
         scales = np.flatnonzero(self.held)
-        new, (coefficients,) = self._over(scales, len(labels), [self.coefficients.labelled(labels, DOUBLE)])
+        new, (coefficients,) = self._over(
+            scales, len(coefficient_ids), [self.coefficients.labelled(coefficient_ids, DOUBLE)]
+        )
         cotangent = Value(self.builder, new, (new.size,))[len(scales) :].map("detach")
         outputs = {"value": (coefficients * cotangent).sum().read(), "coefficients": coefficients.whole()}
         return differentiated(Program(new, outputs, CPU))

@@ -41,7 +41,7 @@ class _Members:
     rows: Array
     effects: Array
     loadings: sp.csr_array
-    """Times the atoms' coefficients, it gives each row's slope in its effect."""
+    """Times the monomials' coefficients, it gives each row's slope in its effect."""
     by_effect: sp.csr_array
     """Sums the rows of each effect."""
 
@@ -92,7 +92,7 @@ class _Free(NamedTuple):
 class SmallGroups:
     def __init__(self, factors: Factors, excluded: Array | bool = False) -> None:
         self.level = 0
-        self.factors, size, unknowns = factors, len(factors.rest), factors.atoms.unknowns
+        self.factors, size, unknowns = factors, len(factors.rest), factors.monomials.unknowns
         simple = [f for f in factors.others if isinstance(f, Rows) and len(f.designs) == 1]
         counts, barred = np.zeros(size), factors.pattern.directions.any(0) if len(factors.pattern.directions) else False
         for family in factors.others:
@@ -108,16 +108,19 @@ class SmallGroups:
 
     def _barred(self, simple: list[Rows]) -> Array:
         """Unknowns that are in a dense block, or in a factor of several predictors."""
-        atoms = [np.empty(0, np.int64)]
+        monomials = [np.empty(0, np.int64)]
         for family in self.factors.others:
             if isinstance(family, BlackBox):
-                atoms.append(family.atoms)
+                monomials.append(family.monomials)
             for design in getattr(family, "designs", ()):
-                atoms += [design.columns] if family in simple else [design.columns, design.sparse.indices]
-        return np.bincount(self.factors.atoms.unknowns[np.concatenate(atoms)], minlength=len(self.factors.rest)) > 0
+                monomials += [design.columns] if family in simple else [design.columns, design.sparse.indices]
+        return (
+            np.bincount(self.factors.monomials.unknowns[np.concatenate(monomials)], minlength=len(self.factors.rest))
+            > 0
+        )
 
     def _members(self, family: Rows) -> _Members:
-        matrix, unknowns = family.designs[0].sparse.copy(), self.factors.atoms.unknowns
+        matrix, unknowns = family.designs[0].sparse.copy(), self.factors.monomials.unknowns
         matrix.data[~self.flags[unknowns[matrix.indices]]] = 0
         matrix.eliminate_zeros()
         rows = np.flatnonzero(np.diff(matrix.indptr))
@@ -125,19 +128,19 @@ class SmallGroups:
         by_effect = sp.csr_array((np.ones(len(rows)), (effects, np.arange(len(rows)))), (len(self.effects), len(rows)))
         return _Members(family, rows, effects, matrix[rows], by_effect)
 
-    def _profile(self, tally: Tally, sds: Array, scores: Array, tier: int) -> tuple[Array, list[_AtNodes]]:
+    def _profile(self, tally: Tally, sds: Array, scores: Array, rule_level: int) -> tuple[Array, list[_AtNodes]]:
         """U at these scores, and what each family gave. The tally must hold only the squares so far."""
         gradient, curvature, _ = self.factors.derivatives(tally)
         slopes, bends = gradient[self.effects] * sds, self.factors.pattern.diagonal_of(curvature)[self.effects] * sds**2
         excess = slopes[:, None] * scores + 0.5 * bends[:, None] * scores**2
-        each, parts, count = tally.coefficients[self.factors.atoms.labels], [], len(scores)
+        each, parts, count = tally.coefficients[self.factors.monomials.coefficient_ids], [], len(scores)
         for members in self.members:
             (means,), (variances,) = members.family.marginals(tally)
             reach = (members.loadings @ each) * sds[members.effects]
             points = means[members.rows, None] + reach[:, None] * scores
             left = np.maximum(variances[members.rows] - reach**2, 0)
             found = members.family.integrate(
-                tally, [points.ravel(), left.repeat(count)], tier, members.rows.repeat(count)
+                tally, [points.ravel(), left.repeat(count)], rule_level, members.rows.repeat(count)
             )
             found = Integrals(*(part.reshape(*part.shape[:-1], len(reach), count) for part in found))
             excess += members.by_effect @ found.values
@@ -150,29 +153,31 @@ class SmallGroups:
         parts = np.array_split(scores, -(-len(scores) // NODES[self.level]))  # In no more memory than a step takes.
         return np.hstack([self._profile(tally, sds[self.effects], part, NOISE)[0] for part in parts])
 
-    def expect(self, scales: Array, loc: Array, precision: SparsePrecision, tier: int) -> Expectation:
-        return self._expect(scales, loc, precision.conditional_sd.numpy()[self.effects], precision.covariances, tier)[0]
+    def expect(self, scales: Array, loc: Array, precision: SparsePrecision, rule_level: int) -> Expectation:
+        return self._expect(
+            scales, loc, precision.conditional_sd.numpy()[self.effects], precision.covariances, rule_level
+        )[0]
 
     def _expect(
-        self, scales: Array, loc: Array, sds: Array, covariances: Array, tier: int
+        self, scales: Array, loc: Array, sds: Array, covariances: Array, rule_level: int
     ) -> tuple[Expectation, Array]:
         """Also how far the free distributions' means are from `loc`."""
         rule, moves = gauss_hermite(1, NODES[self.level]), np.zeros(len(loc))
         nodes, normal = rule.points.numpy()[:, 0], rule.weights.numpy()
 
         def add(tally: Tally) -> None:
-            excess, parts = self._profile(tally, sds, nodes, AT_MEAN if tier == AT_MEAN else NOISE)
+            excess, parts = self._profile(tally, sds, nodes, AT_MEAN if rule_level == AT_MEAN else NOISE)
             free = _Free.of(excess, nodes, normal)
             tally.value -= free.gain / self.factors.ranks.size
             moves[self.effects] = free.means * sds
             for members, found in zip(self.members, parts, strict=True):
                 own = free.integrals(found, members.effects)
-                members.family.hand_in(tally, _with_other_rows(members, own, found, tally, tier), 0)
+                members.family.hand_in(tally, _with_other_rows(members, own, found, tally, rule_level), 0)
             for other in self.factors.others:
                 if not any(other is members.family for members in self.members):
-                    other.add(tally, tier)
+                    other.add(tally, rule_level)
 
-        return self.factors.expect(scales, loc, covariances, tier, add), moves
+        return self.factors.expect(scales, loc, covariances, rule_level, add), moves
 
     def collapsed(self, scales: Array, loc: Array, precision: SparsePrecision, point: Array) -> tuple[float, Array]:
         """φ and ∇φ at a point, with the effects integrated out and then put back as the Gaussian has them."""
@@ -186,12 +191,12 @@ class SmallGroups:
         return found.value + 0.5 * squares, gradient + pattern.times(precision.values, own[None])[0]
 
 
-def _with_other_rows(members: _Members, own: Integrals, found: _AtNodes, tally: Tally, tier: int) -> Integrals:
+def _with_other_rows(members: _Members, own: Integrals, found: _AtNodes, tally: Tally, rule_level: int) -> Integrals:
     """The rows that have no effect are integrated as usual."""
     family = members.family
     if len(members.rows) == family.count:
         return own
     others = np.setdiff1d(np.arange(family.count), members.rows, True)
-    usual = family.integrate(tally, [found.means[others], found.variances[others]], tier, others)
+    usual = family.integrate(tally, [found.means[others], found.variances[others]], rule_level, others)
     order = np.r_[members.rows, others].argsort(kind="stable")
     return Integrals(*(np.concatenate(pair, -1)[..., order] for pair in zip(own, usual, strict=True)))

@@ -24,7 +24,7 @@ SORTED_ROWS = 50_000
 MAX_PREDICTORS = 6
 # The most operations in one row's expression, terms of a sum within it, and ways in which one term's rows may differ.
 MAX_OPERATIONS, MAX_SUMMANDS, MAX_VARIANTS = 300, 12, 64
-_NO_LABEL, _ONE = np.zeros(1, np.int64), np.ones(1)
+_NO_COEFFICIENT, _ONE = np.zeros(1, np.int64), np.ones(1)
 
 
 class Term(NamedTuple):
@@ -33,14 +33,16 @@ class Term(NamedTuple):
     node: Node
     places: Array
     weights: Array = _ONE
-    labels: Array = _NO_LABEL
+    coefficient_ids: Array = _NO_COEFFICIENT
 
     def rows(self, chosen: Array) -> Term:
-        weights, labels = (each if len(each) == 1 else each[chosen] for each in (self.weights, self.labels))
-        return Term(self.node, self.places[chosen], weights, labels)
+        weights, coefficient_ids = (
+            each if len(each) == 1 else each[chosen] for each in (self.weights, self.coefficient_ids)
+        )
+        return Term(self.node, self.places[chosen], weights, coefficient_ids)
 
     def through(self, read: Read, sign: float = 1.0) -> Term:
-        return Term(read.node, _followed(read, self.places), self.weights * sign, self.labels)
+        return Term(read.node, _followed(read, self.places), self.weights * sign, self.coefficient_ids)
 
 
 def _followed(read: Read, places: Array) -> Array:
@@ -108,8 +110,8 @@ class Splitter:
             factor = self.coefficients.builder.of(factor).map("reciprocal").read()
         if is_constant:
             return [term._replace(weights=term.weights * _values(factor, term.places)).through(own)]
-        labels = self.coefficients.times(term.labels, self.coefficients.of(factor, term.places))
-        return [term._replace(labels=labels).through(own)]
+        coefficient_ids = self.coefficients.times(term.coefficient_ids, self.coefficients.of(factor, term.places))
+        return [term._replace(coefficient_ids=coefficient_ids).through(own)]
 
     def expressions(self, term: Term) -> list[Expression] | None:
         """One for each way in which the term's rows are built. None if some row is no small function of predictors."""
@@ -148,7 +150,7 @@ def _summands(node: Sum) -> tuple[Array, Array, Array]:
 
 class Step(NamedTuple):
     name: str
-    """An elementwise function; or a kind of leaf: "predictors", "data" or "labels"."""
+    """An elementwise function; or a kind of leaf: "predictors", "data" or "coefficient_ids"."""
     operands: tuple[int, ...]
     """Earlier steps; or the leaf's number among its kind."""
 
@@ -162,9 +164,9 @@ class Expression:
     predictors: list[tuple[Node, Array]] = field(default_factory=list)
     """Each a linear node, and the places in it."""
     data: list[Array] = field(default_factory=list)
-    labels: list[Array] = field(default_factory=list)
+    coefficient_ids: list[Array] = field(default_factory=list)
     matrices: list[sp.csr_array] = field(default_factory=list)
-    """The predictors over the atoms, once those are known."""
+    """The predictors over the monomials, once those are known."""
 
     def leaf(self, kind: str, item: Array | tuple[Node, Array]) -> int:
         columns = getattr(self, kind)
@@ -186,7 +188,7 @@ class Expression:
         for name, operands in other.steps:
             if name == "predictors":
                 numbers.append(self.step(name, own.index(keys[operands[0]])))
-            elif name in ("data", "labels"):
+            elif name in ("data", "coefficient_ids"):
                 numbers.append(self.leaf(name, getattr(other, name)[operands[0]]))
             else:
                 numbers.append(self.step(name, *(numbers[each] for each in operands)))
@@ -194,7 +196,7 @@ class Expression:
 
     def merge_equal_rows(self) -> None:
         """Keep one of each, weighted by their number. With categorical predictors, most rows are repeats."""
-        source, columns = np.random.default_rng(0), [c for c in (*self.data, *self.labels) if len(c) > 1]
+        source, columns = np.random.default_rng(0), [c for c in (*self.data, *self.coefficient_ids) if len(c) > 1]
         keys = sum(matrix @ source.standard_normal(matrix.shape[1]) for matrix in self.matrices)
         keys = sum((source.standard_normal() * np.nan_to_num(column, posinf=0, neginf=0) for column in columns), keys)
         if np.count_nonzero(np.diff(np.sort(keys))) > MERGED_SHARE * self.count:
@@ -208,7 +210,7 @@ class Expression:
         self._keep(kept)
 
     def sort_rows(self) -> None:
-        """By their rarest atom, so that a pass over them finds each group's numbers in the cache."""
+        """By their rarest monomial, so that a pass over them finds each group's numbers in the cache."""
         matrix = self.matrices[0]
         if self.count > SORTED_ROWS and np.diff(matrix.indptr).all():
             ranks = np.bincount(matrix.indices).argsort(kind="stable").argsort().astype(np.int32)
@@ -216,7 +218,9 @@ class Expression:
 
     def _keep(self, rows: Array) -> None:
         self.count, self.matrices = len(rows), [matrix[rows] for matrix in self.matrices]
-        self.data, self.labels = ([c[rows] if len(c) > 1 else c for c in own] for own in (self.data, self.labels))
+        self.data, self.coefficient_ids = (
+            [c[rows] if len(c) > 1 else c for c in own] for own in (self.data, self.coefficient_ids)
+        )
 
 
 class _RowsDiffer(Exception):
@@ -239,8 +243,8 @@ class _Writer:
             unknown = np.full(len(term.places), np.argmin(self.degrees.held))
             expression.leaf("predictors", (splitter.source, unknown))
             last = expression.step("copy", last)
-        if term.labels.any():
-            expression.step("mul", last, expression.leaf("labels", term.labels))
+        if term.coefficient_ids.any():
+            expression.step("mul", last, expression.leaf("coefficient_ids", term.coefficient_ids))
 
     def _node(self, node: Node, places: Array) -> int:
         if (key := (node, places.tobytes())) not in self._known:
@@ -256,7 +260,7 @@ class _Writer:
         if degree == Degree.CONSTANT:
             return expression.leaf("data", _values(Read(node), same))
         if degree == Degree.SCALE or (isinstance(node, Input) and self.degrees.held[same].all()):
-            return expression.leaf("labels", self.splitter.coefficients.of(Read(node), same))
+            return expression.leaf("coefficient_ids", self.splitter.coefficients.of(Read(node), same))
         linear_reads = sum(self.degrees[read] == Degree.LINEAR for read in node.reads)
         # What only shifts or scales one predictor stays in the expression, so that its uses share that predictor.
         if degree == Degree.LINEAR and not (isinstance(node, Map) and linear_reads == 1):

@@ -20,7 +20,7 @@ from .._core.options import Options
 from .._factors.blocks import Blocks
 from .._factors.families import AT_MEAN, Tally
 from .._factors.linear import Array
-from .._factors.marginals import TIERS
+from .._factors.marginals import RULE_LEVELS
 from .._factors.model import Factors
 from .._sparse_algebra.pattern import ANY_FILL
 from .._sparse_algebra.precision import SparsePrecision, to_numpy
@@ -50,11 +50,11 @@ class GraphObjective(Objective):
         self.eps = max(family.eps for family in self.families)
         self.first_final = int(any(family.linearisable for family in self.families))
         # A further level is worth its cost only if it refines a good part of the work.
-        self._tiers, sizes = [0], [self._points(0)]
-        for tier in range(1, TIERS):
-            if self._points(tier) > 1.5 * sizes[-1] or self._refines_potentials(tier):
-                self._tiers.append(tier)
-                sizes.append(self._points(tier))
+        self._rule_levels, sizes = [0], [self._points(0)]
+        for rule_level in range(1, RULE_LEVELS):
+            if self._points(rule_level) > 1.5 * sizes[-1] or self._refines_potentials(rule_level):
+                self._rule_levels.append(rule_level)
+                sizes.append(self._points(rule_level))
         self.sizes = sizes[: self.first_final] + sizes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -67,12 +67,12 @@ class GraphObjective(Objective):
         functions = [each.family for each in state["integrators"]]
         GraphObjective.__init__(self, state["variables"], functions, old.options, loc, state["_scale"], ANY_FILL)
 
-    def _points(self, tier: int) -> int:
-        return sum(len(family.rule(tier)) * family.function.count for family in self.families)
+    def _points(self, rule_level: int) -> int:
+        return sum(len(family.rule(rule_level)) * family.function.count for family in self.families)
 
-    def _refines_potentials(self, tier: int) -> bool:
+    def _refines_potentials(self, rule_level: int) -> bool:
         potentials = (each for each in self.families if not each.function.is_residual)
-        return any(len(each.rule(tier)) > len(each.rule(self._tiers[-1])) for each in potentials)
+        return any(len(each.rule(rule_level)) > len(each.rule(self._rule_levels[-1])) for each in potentials)
 
     def error(self, shifts: Tensor, level: int, slowness: float) -> float | None:
         # The distance from the mode says nothing about the error of a rule.
@@ -85,11 +85,11 @@ class GraphObjective(Objective):
         return level < self.first_final
 
     def _inputs(self, gaussian: Gaussian, level: int) -> tuple[Array, Array | None, int]:
-        """The means, the covariances and the tier."""
+        """The means, the covariances and the level of the rules."""
         assert isinstance(gaussian.precision, SparsePrecision)
         if self.seeks_mode(level):
             return to_numpy(gaussian.loc), None, AT_MEAN
-        return to_numpy(gaussian.loc), gaussian.precision.covariances, self._tiers[level - self.first_final]
+        return to_numpy(gaussian.loc), gaussian.precision.covariances, self._rule_levels[level - self.first_final]
 
     def moments(self, gaussian: Gaussian, level: int) -> Moments:
         found = self.factors.expect(_NO_SCALES, *self._inputs(gaussian, level))
@@ -97,10 +97,10 @@ class GraphObjective(Objective):
         return Moments(found.value, gradient, curvature, at_mean=self.seeks_mode(level))
 
     def explain(self, gaussian: Gaussian, level: int) -> str:
-        loc, covariances, tier = self._inputs(gaussian, level)
+        loc, covariances, rule_level = self._inputs(gaussian, level)
         with np.errstate(all="ignore"):
             tally = self.factors.tally(_NO_SCALES, loc, covariances)
-            for family, rows, parts in ((f, *each) for f in self.families for each in f.each(tally, tier)):
+            for family, rows, parts in ((f, *each) for f in self.families for each in f.each(tally, rule_level)):
                 finite = np.stack([np.isfinite(part.reshape(-1, part.shape[-1]) ** 2).all(0) for part in parts])
                 if not finite.all():
                     row = int(finite.all(0).argmin())
@@ -128,13 +128,13 @@ class GraphObjective(Objective):
         state = State(gaussian)
         while self.seeks_mode(state.level) and state.steps < MODE_STEPS:
             state = step(self, state, Options())
-        loc, covariances, tier = self._inputs(gaussian, len(self.sizes) - 1)
+        loc, covariances, rule_level = self._inputs(gaussian, len(self.sizes) - 1)
 
         def add(tally: Tally) -> None:
-            at_mode = replace(tally, atoms=to_numpy(state.gaussian.loc))
+            at_mode = replace(tally, monomials=to_numpy(state.gaussian.loc))
             for family in self.families:
-                family.add(*((at_mode, AT_MEAN) if family.linearisable else (tally, tier)))
+                family.add(*((at_mode, AT_MEAN) if family.linearisable else (tally, rule_level)))
 
-        entries = self.factors.expect(_NO_SCALES, loc, covariances, tier, add).curvature
+        entries = self.factors.expect(_NO_SCALES, loc, covariances, rule_level, add).curvature
         precision = SparsePrecision(self.pattern, entries, gaussian.loc)
         return gaussian if len(precision.repairs) else Gaussian(gaussian.loc, precision)
