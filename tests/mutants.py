@@ -98,7 +98,8 @@ def is_caught(mutant, patience):
         source, before = path.read_bytes(), mutant.before.encode()
         start = source.index(before, max(mutant.start, 0))
         path.write_bytes(source[:start] + mutant.after.encode() + source[start + len(before) :])
-        command = [sys.executable, "-m", "pytest", "-xq", *(f"tests/test_{name}.py" for name in mutant.tests.split())]
+        files = [next(Path(folder, "tests").rglob(f"test_{name}.py")) for name in mutant.tests.split()]
+        command = [sys.executable, "-m", "pytest", "-xq", *files]
         try:
             return subprocess.run(command, cwd=folder, capture_output=True, timeout=patience).returncode != 0
         except subprocess.TimeoutExpired:

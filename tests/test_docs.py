@@ -10,6 +10,8 @@ import pytest
 import torch
 from nbclient import NotebookClient
 
+from torch_ngd._base import limits
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -49,3 +51,11 @@ def test_a_tutorial_runs_without_warnings_and_has_its_plots_stored(path, monkeyp
     assert not any(output.get("name") == "stderr" for output in outputs())
     NotebookClient(notebook, timeout=300).execute()
     assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs())
+
+
+@pytest.mark.parametrize("name", [name for name in vars(limits) if name.isupper()])
+def test_the_manual_gives_each_limit(name):
+    table = (ROOT / "docs/routes.md").read_text("utf-8").split("## The limits")[1].split("\n## ")[0]
+    value = getattr(limits, name)
+    power = "2" + str(value.bit_length() - 1).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    assert any(f" {each}" in table for each in (f"{value:,}", f"{value / 1e6:g} million", power))

@@ -14,12 +14,16 @@ from torch_ngd._chains import mixing
 from torch_ngd._core.algebra.blocks import BlockPrecision, BlockRoot, Blocks
 from torch_ngd._core.algebra.dense import DensePrecision
 from torch_ngd._core.algebra.gaussian import Gaussian
+from torch_ngd._core.integration.objective import DenseObjective
+from torch_ngd._core.integration.potential import Potential
+from torch_ngd._core.options import Options
 from torch_ngd._factors import design, path
 from torch_ngd._factors.conditional import ConditionalFitter
 from torch_ngd._factors.families import BlackBox
 from torch_ngd._factors.objective import FactorObjective
 from torch_ngd._factors.small_groups import SmallGroups
 from torch_ngd._refine import evidence
+from torch_ngd._refine import mixture as mixtures
 from torch_ngd._refine.mixture import Mixture
 from torch_ngd._refine.nesting import skews
 from torch_ngd._refine.nesting.structures import SparseStructure, Split
@@ -27,10 +31,10 @@ from torch_ngd._refine.posterior import Draws
 from torch_ngd._sparse_algebra.pattern import Pattern
 from torch_ngd._sparse_algebra.precision import SparsePrecision
 from torch_ngd._sparse_algebra.sums import RunningSums, SummedPrecision, from_entries
-from torch_ngd._verdict.checks import pareto
+from torch_ngd._verdict.checks import importance, pareto
 from torch_ngd._verdict.checks.importance import Pool, systematic_resample
 
-from .helpers import close, fit_model, random_precision
+from .helpers import close, fit_model, quadratic, random_precision
 
 SIZE, LIKE = 12, torch.empty(0, dtype=torch.float64)
 
@@ -52,6 +56,23 @@ def with_a_dense_tail():
     matrix[110:] = matrix[:, 110:] = 0
     matrix[110:, 110:], matrix[115, 3], matrix[3, 115] = torch.eye(10), 0.1, 0.1
     pattern = Pattern(120, np.r_[rows, 115], np.r_[columns, 3])
+    return SparsePrecision(pattern, matrix.numpy()[pattern.rows, pattern.columns], LIKE), matrix
+
+
+def crossed():
+    """Effects that meet only a dense tail, and a grid whose elimination fills in."""
+    size, cells = 190, torch.arange(30).view(5, 6)
+    links = [
+        torch.stack([a.flatten(), b.flatten()]) for a, b in ((cells[1:], cells[:-1]), (cells[:, 1:], cells[:, :-1]))
+    ]
+    links += [
+        torch.stack([torch.randint(90, size, (180,)), torch.arange(30, 90).repeat(3)]),
+        90 + torch.tril_indices(100, 100, -1),
+    ]
+    rows, columns = torch.cat(links, 1)
+    matrix = torch.zeros(size, size).index_put((rows, columns), torch.randn(len(rows)))
+    matrix += matrix.T + torch.diag(1 + (matrix + matrix.T).abs().sum(1))
+    pattern = Pattern(size, rows.numpy(), columns.numpy())
     return SparsePrecision(pattern, matrix.numpy()[pattern.rows, pattern.columns], LIKE), matrix
 
 
@@ -81,6 +102,7 @@ PRECISIONS = {
     "dense": dense,
     "sparse": chain,
     "a dense tail": with_a_dense_tail,
+    "crossed": crossed,
     "low rank": lambda: chain(directions=torch.randn(2, SIZE).numpy()),
     "a gauge fixed by low rank": lambda: chain(directions=np.ones((1, SIZE)), ridge=0.0),
     "summed": summed,
@@ -114,6 +136,7 @@ def test_every_precision_is_its_matrix_also_stretched_scaled_and_unpacked(kind):
     if precision.structure == "sparse":
         assert_is(from_entries(precision.entries(), factors), matrix)
         close(precision.dual @ precision.matrix, len(matrix), 1e-7)
+        close(precision.coo().to_dense(), matrix, 1e-8)
 
 
 def test_independent_steps_have_their_precision_in_the_levels():
@@ -129,7 +152,7 @@ def test_shifts_are_in_sds_and_log_sds():
 @pytest.mark.parametrize("common", [0, 3, 50])
 @pytest.mark.parametrize("same", [True, False])
 def test_a_design_gives_its_matrixs_means_squares_and_covariances(common, same, monkeypatch):
-    monkeypatch.setattr(design, "PIECE", 64)
+    monkeypatch.setattr(design, "IN_CACHE", 64)
     size, rows, random = 70, 1100, np.random.default_rng(0)
     monomials = design.Monomials(np.zeros(size, np.int64), np.arange(size), size)
     matrices = random.standard_normal((2, rows, size)) * (random.random((2, rows, size)) < 0.04)
@@ -204,6 +227,41 @@ def test_small_groups_have_the_moments_and_the_evidence_of_their_quadrature():
     close(gradient, precision.values * offset, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning")
+def test_with_small_groups_integrated_out_the_others_have_their_marginal_gradient():
+    y = torch.tensor([0.0, 0, 1, 4, 0, 2])
+
+    def model():
+        mean, spread = pyro.sample("mean", dist.Normal(0.0, 1.0)), pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+        effect = pyro.sample("effect", dist.Normal(0.0, spread).expand([6]).to_event(1))
+        pyro.sample("y", dist.Poisson((mean + effect).exp()).to_event(1), obs=y)
+
+    mean, grid = torch.tensor(0.4, requires_grad=True), torch.linspace(-9, 9, 3001)
+    joint = dist.Poisson((mean + grid).exp()).log_prob(y[:, None]) - 0.5 * grid**2
+    (0.5 * mean**2 - joint.logsumexp(1).sum()).backward()
+    result, scales = fit_model(model, max_steps=1), np.zeros(1)
+    fitter = ConditionalFitter(factors := path.factors_of(result._potential, result.loc, over=[1]))
+    fitter.groups = SmallGroups(factors)
+    fitter.groups.level = 4
+    found = fitter.cold(scales, np.zeros(7), np.ones(7))
+    # The effects are where the Gaussian expects them, given this mean.
+    column = found.precision.solve(torch.eye(7)[0]).numpy()
+    point = found.loc + column / column[0] * (0.4 - found.loc[0])
+    close(fitter.groups.collapsed(scales, found.loc, found.precision, point)[1], np.r_[mean.grad, np.zeros(6)], 1e-3)
+
+
+@pytest.mark.parametrize("curvature", ["gradient", "hessian", "value"])
+def test_each_estimator_gives_a_quadratics_moments_whatever_its_level(curvature):
+    (precision, matrix), hessian, (loc, mode) = dense(), random_precision(SIZE), torch.randn(2, SIZE)
+    potential = Potential(lambda x: quadratic(mode, hessian)(x) + 1e3, torch.float64)
+    potential.chunk = 50
+    found = DenseObjective(potential, [SIZE], Options(curvature=curvature), 0).moments(Gaussian(loc, precision), 1)
+    (root,) = precision.roots
+    close(found.value, quadratic(mode, hessian)(loc) + 1e3 + 0.5 * (hessian @ matrix.inverse()).trace(), 1e-6)
+    close(found.gradient, hessian @ (loc - mode), 1e-6)
+    close(found.curvature.view(SIZE, SIZE), root.T @ hessian @ root, 1e-6)
+
+
 def test_a_skewed_effect_is_drawn_with_the_quantiles_of_its_density():
     shape, scores = 3.0, skews.density_scores()
     exact = scipy.stats.loggamma(shape)
@@ -218,7 +276,7 @@ def test_a_skewed_effect_is_drawn_with_the_quantiles_of_its_density():
     close(found.quantile_shifts(levels, torch.tensor([4.0]))[:, 0], 0.5 * (wanted - normal), 0.01)
 
 
-def test_a_mixtures_moments_and_quantiles_are_those_of_its_components_and_its_draws():
+def test_a_mixtures_moments_and_quantiles_are_those_of_its_components_and_its_draws(monkeypatch):
     (first, one), (second, other) = chain(3), chain(3, ridge=2.0)
     weights, locs = torch.tensor([0.3, 0.7]), torch.randn(2, 4)
     covariances = torch.stack([torch.block_diag(torch.tensor([[0.25]]), each.inverse()) for each in (one, other)])
@@ -238,6 +296,12 @@ def test_a_mixtures_moments_and_quantiles_are_those_of_its_components_and_its_dr
     draws = torch.cat(list(mixture.draws(100_000, torch.Generator().manual_seed(0))))
     close(draws.T.cov(), covariance, 0.04)
     close(draws.mean(0), weights @ locs, 0.02)
+    # With no work to spare, the heavier node lends its correlations to both.
+    monkeypatch.setattr(mixtures, "COVARIANCE_WORK", 0)
+    monkeypatch.setattr(mixtures, "FEWEST_NODES", 1)
+    stretches = (weights @ mixture.sds**2).sqrt() / mixture.sds[1]
+    expected = (weights * offsets.T) @ offsets + covariances[1] * stretches * stretches[:, None]
+    close(mixture.covariance(torch.arange(4)), expected, 1e-10)
 
 
 def test_few_stored_draws_give_their_sds_with_the_fits_correlations():
@@ -343,7 +407,8 @@ PROPOSAL = Gaussian(
 LOG_INTEGRAL = 2 + math.log(2 * math.pi)
 
 
-def test_importance_sampling_finds_the_integral_and_the_errors():
+def test_importance_sampling_finds_the_integral_and_the_errors(monkeypatch):
+    monkeypatch.setattr(importance, "CHUNK_ELEMENTS", 50_000)
     pool = Pool(PROPOSAL, shifted_normal, 60_000, 0)
     close(pool.log_mean, LOG_INTEGRAL, 0.01)
     close(torch.stack(pool.errors()), [[0.2, 0], [math.log(1.25), math.log(0.8)]], 0.015)
@@ -352,7 +417,7 @@ def test_importance_sampling_finds_the_integral_and_the_errors():
         dist.Normal(PROPOSAL.loc, PROPOSAL.precision.sd),
     )
     close(pool.log_ratios.mean(), LOG_INTEGRAL - torch.distributions.kl_divergence(own, exact).sum(), 0.01)
-    close(pool.resampled(20_000, None).std(0), [2.5, 0.4], 0.05)
+    close(torch.stack(torch.std_mean(pool.resampled(20_000, None), 0)), [[2.5, 0.4], [1.4, 2.0]], 0.05)
     close(systematic_resample(torch.tensor([0.1, 0.6, 0.3]), 100, None).bincount(), [10, 60, 30], 0)
 
 

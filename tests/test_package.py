@@ -106,11 +106,15 @@ def test_saved_results_of_every_format_still_open(folder, kind):
 
 
 @pytest.mark.parametrize("folder", SAVED[1:], ids=lambda folder: folder.name)
-def test_saved_refinements_and_networks_of_every_format_still_open(folder):
+def test_saved_refinements_and_networks_of_every_format_still_open(folder, tmp_path):
     for kind in make.REFINED:
         loaded = torch_ngd.load(folder / f"{kind}.pt")
         assert loaded.diagnose().reliable and loaded.diagnose().evidence == kind
         close(loaded.summary()["x"]["sd"][0], make.FUNNEL_SD, 0.08)
+        loaded.save(tmp_path / "again.pt")
+        for result in (loaded, torch_ngd.load(tmp_path / "again.pt")):
+            draws = result.sample(4000, seed=0)
+            close((draws[:, 1] * (-0.5 * draws[:, 0]).exp()).std(), 1, 0.08)
     net = torch.nn.Linear(1, 1)
     outputs = torch_ngd.load(folder / "network.pt").attach(net).predict(torch.ones(1, 1))["output"]
     close(outputs.mean(), 2.0, 0.1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import os
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .errors import PerformanceWarning, first_line, warn
+from .memory import memory_limit
 
 _LIBRARIES = ("pyro.", "torch.distributions.")
 
@@ -102,11 +101,6 @@ def gathered(chunks: Iterable[Any], count: int) -> Any:
         start += len(next(iter(parts.values()), ()))
         del chunk, parts
     return outputs.get(None, outputs)
-
-
-def memory_limit() -> float:
-    """In bytes: four fifths of the machine's, where the system tells."""
-    return 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
 
 
 def _check_memory(parts: dict[Any, Tensor], count: int) -> None:

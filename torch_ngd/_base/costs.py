@@ -20,6 +20,8 @@ SLIGHT_STEP = 0.1 * SECOND
 """A dense step that costs less than this is not worth avoiding, by factors or by a start from blocks."""
 BETTER_START = 0.04 * SECOND
 """One move of the search for a wide scale's best Gaussian, which takes about forty."""
+CHEAP_LEVEL, DEAR_LEVEL = 1570, 0.4 * SECOND
+"""A batch of points below the first is mostly overhead. Above the second, the rest of a fit costs what chains do."""
 REFINEMENT = 40 * SECOND
 """The default budget of `refine`."""
 ALWAYS_AFFORDED = 1 * SECOND
@@ -35,11 +37,17 @@ WAKING_A_THREAD, SHARING_PYTHON = 200, 1000
 SMALL = 400
 """Up to this many unknowns a dense step takes few more points than a step by blocks, so it is always afforded."""
 FACTOR_STEPS, DENSE_EVALUATIONS = 24, 12
+"""The steps of a fit by factors, and the batches of points of a dense one."""
 BLOCK_STEP_POINTS, BLOCK_FIT_POINTS = 100, 1500
+"""The points of one step by blocks, and of a whole fit."""
 CHAIN_GRADIENTS = 2000
+"""For each chain, if all goes well."""
 
+# What a unit of work takes.
 CYCLES_PER_MICROSECOND = 1500
+"""Of native code, as its lowering counts them."""
 FAMILY_OVERHEAD = 200
+"""Python's part of one family's expectation."""
 
 
 class Size(NamedTuple):
@@ -70,7 +78,12 @@ class Size(NamedTuple):
 
 def plain_gradients(size: Size, points: int, runs: int) -> float:
     """At so many points, in so many runs of the model."""
-    return runs * (300 + 10 * size.operations) + 0.003 * size.elements * points
+    return runs * (300 + 10 * size.operations) + passes(points, size.elements)
+
+
+def passes(points: int, elements: int) -> float:
+    """Over so many tensor elements for each point."""
+    return 0.003 * elements * points
 
 
 def native_gradients(cycles: float) -> float:

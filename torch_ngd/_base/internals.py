@@ -1,4 +1,4 @@
-"""Every private name of torch that the package uses. `tests/test_internals.py` tests each, for upgrades."""
+"""Every private name of torch that the package uses. `tests/base/test_internals.py` tests each, for upgrades."""
 
 from __future__ import annotations
 

@@ -14,6 +14,7 @@ from .._base.compiled import COMPILING
 from .._base.pulse import OutOfTime
 from .._core.integration.potential import Potential
 
+# Bounds on the default budget, for each chain. Warm-up alone can take half of the first.
 FEWEST_GRADIENTS, MOST_GRADIENTS = 10_000, 100_000
 # Where each stage begins, as a share of the whole.
 STAGES = {"checking": 0.02, "scouting": 0.05, "finding scales": 0.1, "nesting": 0.15, "warming up": 0.4, "chains": 0.55}

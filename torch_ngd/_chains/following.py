@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.memory import CHUNK_ELEMENTS
 from .._base.seeding import generator
 from .._compiler.program.eager import Eager
 from .._compiler.program.form import Program
 from .._compiler.program.gradient import differentiated
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.algebra.gaussian import Gaussian
 from .._core.integration.potential import Potential
 from .coordinates import Coordinates, Effects, Followed, Slopes
 from .priors import Prior, find_priors

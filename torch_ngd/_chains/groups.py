@@ -16,19 +16,7 @@ from torch import Tensor
 
 from .._base.batching import gathered
 from .._compiler.program.building import Builder
-from .._compiler.program.form import (
-    Call,
-    Constant,
-    Cumsum,
-    Input,
-    Map,
-    Node,
-    Product,
-    Program,
-    Read,
-    Sum,
-    UntraceableError,
-)
+from .._compiler.program.form import Call, Cumsum, Map, Node, Product, Program, Read, Sum, UntraceableError
 from .._compiler.program.gradient import gradients
 from .._compiler.program.linearity import is_linear
 from .._compiler.program.rewriting import expanded
@@ -50,67 +38,68 @@ class _CoupledError(Exception):
 
 
 def group_energies(program: Program, table: np.ndarray) -> Program:
-    """With the output "energies": for each row of unknowns in the table, the terms of φ that depend on it."""
-    labels: dict[Node, np.ndarray] = {program.input: np.full(program.input.size, NO_GROUP)}
-    labels[program.input][table] = np.arange(len(table))[:, None]
-    totals: list[Node] = []
-    """The nodes that mix several groups. They may only add their terms up."""
-    for node in program.nodes:
-        if isinstance(node, Constant | Input) or not any(
-            read.node in labels or read.node in totals for read in node.reads
-        ):
-            continue
-        own = None if any(read.node in totals for read in node.reads) else _labels(node, labels)
-        if own is None or (own == SEVERAL).any():
-            varies = [
-                read.node in totals or (_through(read, labels, read.length) != NO_GROUP).any() for read in node.reads
-            ]
-            if isinstance(node, Call) or (isinstance(node, Map) and not is_linear(node, varies)):
-                raise _CoupledError
-            totals.append(node)
-        elif (own != NO_GROUP).any():
-            labels[node] = own
-    builder, terms = (
-        Builder(program.device),
-        list({read.node: 0 for node in totals for read in node.reads if read.node in labels}),
-    )
-    weights, parts = gradients(builder, builder.of(program.outputs["value"]), terms), []
-    for node, weight in zip(terms, weights, strict=True):
-        chosen = np.flatnonzero(labels[node] >= 0)
-        parts.append(((builder.of(Read(node)) * weight).expand((node.size,))[chosen], labels[node][chosen]))
+    """With the output "energies": for each row of unknowns in the table, the terms of φ that depend on it.
+
+    φ is linear in each term t that a total reads, so a group's energy is the sum of t · ∂φ/∂t over its own.
+    """
+    owners, totals = _owners_and_totals(program, table)
+    terms = list(dict.fromkeys(read.node for node in totals for read in node.reads if read.node in owners))
+    builder, parts = Builder(program.device), []
+    for node, weight in zip(terms, gradients(builder, builder.of(program.outputs["value"]), terms), strict=True):
+        chosen = np.flatnonzero(owners[node] >= 0)
+        parts.append(((builder.of(Read(node)) * weight).expand((node.size,))[chosen], owners[node][chosen]))
     return replace(program, outputs={"energies": builder.sum(parts, len(table), program.input.dtype).whole()})
 
 
-def _through(read: Read, labels: dict[Node, np.ndarray], length: int) -> np.ndarray:
-    own = labels.get(read.node)
+def _owners_and_totals(program: Program, table: np.ndarray) -> tuple[dict[Node, np.ndarray], list[Node]]:
+    """The group of each element, by node; and the nodes that mix several groups, which may only add their terms up."""
+    owners: dict[Node, np.ndarray] = {program.input: np.full(program.input.size, NO_GROUP)}
+    owners[program.input][table] = np.arange(len(table))[:, None]
+    totals: list[Node] = []
+
+    def varies(read: Read) -> bool:
+        return read.node in totals or bool((_through(read, owners, read.length) != NO_GROUP).any())
+
+    for node in program.nodes:
+        reads_total = any(read.node in totals for read in node.reads)
+        if not (reads_total or any(read.node in owners for read in node.reads)):
+            continue
+        own = None if reads_total else _owners(node, owners)
+        if own is None or (own == SEVERAL).any():
+            if isinstance(node, Call) or (isinstance(node, Map) and not is_linear(node, list(map(varies, node.reads)))):
+                raise _CoupledError
+            totals.append(node)
+        elif (own != NO_GROUP).any():
+            owners[node] = own
+    return owners, totals
+
+
+def _through(read: Read, owners: dict[Node, np.ndarray], length: int) -> np.ndarray:
+    own = owners.get(read.node)
     return np.broadcast_to(NO_GROUP if own is None else own if read.index is None else own[read.index.table], length)
 
 
 def _merged(places: np.ndarray, parts: np.ndarray, size: int) -> np.ndarray:
     """For each place, the one group of its parts."""
-    labels, places, parts = np.full(size, NO_GROUP), places[parts != NO_GROUP], parts[parts != NO_GROUP]
-    labels[places] = parts
-    labels[places[labels[places] != parts]] = SEVERAL
-    return labels
+    owners, places, parts = np.full(size, NO_GROUP), places[parts != NO_GROUP], parts[parts != NO_GROUP]
+    owners[places] = parts
+    owners[places[owners[places] != parts]] = SEVERAL
+    return owners
 
 
-def _labels(node: Node, labels: dict[Node, np.ndarray]) -> np.ndarray:
+def _owners(node: Node, owners: dict[Node, np.ndarray]) -> np.ndarray:
     if isinstance(node, Map):
-        parts = [_through(read, labels, node.size) for read in node.reads if read.node in labels]
+        parts = [_through(read, owners, node.size) for read in node.reads if read.node in owners]
         return _merged(np.tile(np.arange(node.size), len(parts)), np.concatenate(parts), node.size)
     if isinstance(node, Sum):
-        parts = [_through(read, labels, node.length(number)) for number, read in enumerate(node.reads)]
+        parts = [_through(read, owners, node.length(number)) for number, read in enumerate(node.reads)]
         tables = (np.arange(node.size) if target is None else target.table for target in node.targets)
         places = [np.broadcast_to(table, len(part)) for table, part in zip(tables, parts, strict=True)]
         return _merged(np.concatenate(places), np.concatenate(parts), node.size)
-    operands = np.concatenate([_through(read, labels, read.length) for read in node.reads])
-    width = (
-        node.matrix.shape[1]
-        if isinstance(node, Product)
-        else node.period
-        if isinstance(node, Cumsum)
-        else len(operands)
-    )
+    operands = np.concatenate([_through(read, owners, read.length) for read in node.reads])
+    width = len(operands)
+    if isinstance(node, Product | Cumsum):
+        width = node.matrix.shape[1] if isinstance(node, Product) else node.period
     vectors = len(operands) // width
     return _merged(np.arange(len(operands)) // width, operands, vectors).repeat(node.size // vectors)
 

@@ -13,19 +13,21 @@ import torch
 from torch import Tensor
 
 from .._compiler.program.stages import LowRank, Scale, Stage
-from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Precision
 
-# This many imaginary draws from a standard normal, for each unknown, steady a dense metric.
+# This many imaginary draws from a standard normal, for each direction, steady the estimate.
 PRIOR_DRAWS = 0.2
-# A large metric is a diagonal, and at most this many directions from each of the two, if they are off by this factor.
+# The change is a diagonal, and at most this many directions from each of the two, if they are off by this factor.
 RANK, OFF = 12, 1.4
 # No direction is stretched so far that its gradients have a larger sd than this, as two narrow modes would have it.
 STIFFEST = 2.0
 
 
 def dense_change(positions: Tensor, forces: Tensor) -> Tensor:
-    """The symmetric A for which A⁻¹u is nearest to a standard normal."""
+    """The symmetric A for which A⁻¹u is nearest to a standard normal.
+
+    With C and G the covariances of the positions and of the forces, A² = G^−½ (G^½ C G^½)^½ G^−½.
+    """
     dim = positions.shape[1]
     prior = PRIOR_DRAWS * dim / len(positions) * torch.eye(dim, device="cpu").to(positions)
     spread, stiffness = (torch.atleast_2d(each.T.cov()) + prior for each in (positions, forces))
@@ -92,16 +94,12 @@ class Metric:
         own = LowRank(change.axes.numpy(), change.stretches.numpy() - 1), Scale(change.factors.numpy())
         return [*own, *self.fitted.stages()]
 
-    def adapted(self, points: Tensor, gradients: Tensor, places: Sequence[int], in_full: bool) -> Metric:
-        """To these draws. Unless `in_full`, by a diagonal and a few directions, among them those of the `places`."""
-        fitted = self.fitted
+    def adapted(self, points: Tensor, gradients: Tensor, places: Sequence[int]) -> Metric:
+        """To these draws, by a diagonal and a few directions. Among those are the ones of the `places`."""
+        fitted, units = self.fitted, points.new_zeros(len(places), self.fitted.dim)
+        units[range(len(places)), list(places)] = 1
         positions, forces = fitted.whiten(fitted.times(points - points.mean(0))), fitted.whiten(gradients)
-        if not in_full:
-            units = points.new_zeros(len(places), fitted.dim)
-            units[range(len(places)), list(places)] = 1
-            return Metric(fitted, LowRankChange.of(positions, forces, fitted.whiten(units)))
-        root = fitted.colour(dense_change(positions, forces)).T.contiguous()
-        return Metric(DensePrecision([root])) if bool(root.isfinite().all()) else self
+        return Metric(fitted, LowRankChange.of(positions, forces, fitted.whiten(units)))
 
 
 def _leading(rows: Tensor) -> Tensor:

@@ -39,7 +39,10 @@ def _luck(count: int, chains: int) -> float:
 
 
 def _effective(values: Tensor, within: Tensor, total: Tensor) -> Tensor:
-    """By Geyer's initial monotone sequence, across chains as in Vehtari and others (2021)."""
+    """By Geyer's initial monotone sequence, across chains as in Vehtari and others (2021).
+
+    It is the draws over 2 Σₖ (ρ₂ₖ + ρ₂ₖ₊₁) − 1, where ρₜ = 1 − (within − autocovarianceₜ) / total.
+    """
     length = len(values)
     power = torch.fft.rfft(values - values.mean(0), 2 * length, 0).abs().square().mean(1)
     covariances = torch.fft.irfft(power, 2 * length, 0)[: length // 2 * 2] / length

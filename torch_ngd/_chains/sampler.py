@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._base.chance import largest_by_chance
+from .._base.memory import KEPT_DRAWS
 from .._base.pulse import OutOfTime
 from .._base.seeding import generator
 from .._core.algebra.gaussian import Gaussian
@@ -27,14 +29,15 @@ UNSTABLE, FINER = 8.0, (4, 16)
 DIVERGENCE = 1000.0
 # With more than this share of them, the chains may be missing such a place.
 DIVERGENT_SHARE = 0.001
+# The usual bound on split R̂. Among thousands of unknowns, a stricter one would fail by chance.
 MAX_R_HAT = 1.05
 # A quarter turn gives independent draws of a standard normal, and of its square.
 DURATION, MAX_DURATION, MAX_LEAPS = math.pi / 2, 20.0, 256
-# Trajectories are lengthened while the slowest unknown stays this correlated from one draw to the next, and shortened
-# again below the second number. Beyond half a turn, only while that lowers the correlation by the third.
-STICKY, LOOSE, PROGRESS = 0.5, 0.15, 0.05
+# Trajectories are lengthened while the slowest unknown stays this correlated from one draw to the next.
+STICKY = 0.5
 # A window has so many transitions, or after the first as many as give this many draws.
 WINDOW, WINDOW_DRAWS = 12, 160
+# Warm-up needs two windows to see whether anything still drifts, and one more to use what it learned.
 FEWEST_WINDOWS, MOST_WINDOWS = 3, 10
 # The first draws to take, for each effective one that is wanted.
 DRAWS_PER_EFFECTIVE = 1.6
@@ -42,10 +45,8 @@ DRAWS_PER_EFFECTIVE = 1.6
 AMPLE = 2500
 # They go on until each reported log sd has this standard error, by up to six times the draws, unless that is futile.
 SPREAD_NOISE = 0.055
-# The most draws to keep, and the most numbers that they may hold.
-MAX_KEPT, MAX_KEPT_NUMBERS = 16_000, 50_000_000
-# Up to this many unknowns, warm-up adapts a dense metric.
-MAX_ADAPTED = 500
+# Beyond this many draws the chains are thinned, since more would only slow each summary.
+MAX_KEPT = 16_000
 # The groups' own moves after each trajectory.
 SWEEPS = 3
 
@@ -177,7 +178,7 @@ class _Sampler:
 
     def warm_up(self, gradients: int) -> None:
         """Tune the step, the metric and the duration, until the chains have stopped spreading."""
-        acceptance, previous, correlation = ACCEPTANCE, None, 1.0
+        acceptance, previous = ACCEPTANCE, None
         for groups in self.space.groups:
             groups.learn(self.spot.point)
         for window in range(MOST_WINDOWS):
@@ -193,17 +194,8 @@ class _Sampler:
             scores = (points - mean) / sd
             for groups in self.space.groups:
                 groups.learn(points.flatten(0, 1))
-            chance = math.sqrt(2 * math.log(2 * len(mean)) / (length * self.count))
-            before, correlation = correlation, self._stickiness(scores)
-            # What is slow for want of fresh momentum, as a move between modes is, gains nothing from more length.
-            longest = MAX_DURATION if correlation < before - PROGRESS else 2 * DURATION
-            longest = min(longest, 0.5 * MAX_LEAPS * self.step)
-            changed = window > 0 and correlation > STICKY and self.duration < longest
-            if changed:  # On a normal, that correlation is the cosine of the angle turned.
-                growth = min(2.0, 1.25 * math.acos(STICKY) / math.acos(min(correlation, 0.99)))
-                self.duration = min(longest, growth * self.duration)
-            elif correlation < LOOSE:
-                self.duration = max(DURATION, 0.7 * self.duration)
+            chance = largest_by_chance(len(mean), length * self.count)
+            changed = window > 0 and self._lengthen(self._stickiness(scores))
             # Each retry costs as much as ten trajectories or more.
             if window > 1 and self.retries > 0.04 * length * self.count and acceptance == ACCEPTANCE:
                 acceptance, changed = CAREFUL_ACCEPTANCE, True
@@ -212,13 +204,21 @@ class _Sampler:
                 changed |= float(drift.max()) > 0.15 + 2 * chance
             if window + 1 >= FEWEST_WINDOWS and not changed:
                 break
-            in_full, previous = self.dim <= MAX_ADAPTED and not self.space.groups, (mean, sd)
-            metric = self.dynamics.metric.adapted(
-                points.flatten(0, 1), slopes.flatten(0, 1), self.space.scales, in_full
-            )
+            previous = mean, sd
+            metric = self.dynamics.metric.adapted(points.flatten(0, 1), slopes.flatten(0, 1), self.space.scales)
             self.dynamics = Dynamics(self.space.potential, metric)
         for _ in range(WINDOW // 3):
             self._tune(acceptance)
+
+    def _lengthen(self, correlation: float) -> bool:
+        """Say whether the trajectories were too short."""
+        longest = min(MAX_DURATION, 0.5 * MAX_LEAPS * self.step)
+        if not (correlation > STICKY and self.duration < longest):
+            return False
+        # On a normal, that correlation is the cosine of the angle turned.
+        growth = min(2.0, 1.25 * math.acos(STICKY) / math.acos(min(correlation, 0.99)))
+        self.duration = min(longest, growth * self.duration)
+        return True
 
     def _stickiness(self, scores: Tensor) -> float:
         """The largest correlation from one draw to the next, less what chance adds. Groups have moves of their own."""
@@ -226,7 +226,7 @@ class _Sampler:
         for groups in self.space.groups:
             correlations[groups.table] = 0
         watched = max(1, int(correlations.count_nonzero()))
-        return float(correlations.max()) - 0.5 * math.sqrt(2 * math.log(2 * watched) / scores[..., 0].numel())
+        return float(correlations.max()) - 0.5 * largest_by_chance(watched, scores[..., 0].numel())
 
     def _tune(self, acceptance: float) -> None:
         self.budget.tick("warming up")
@@ -252,10 +252,9 @@ def run_chains(
     space.potential.fast_path.expect(min(gradients, FEWEST_WINDOWS * WINDOW * 4), count)
     sampler = _Sampler(space, count, seed, budget)
     sampler.warm_up(gradients // 2)
-    sampler.transitions, most = 0, max(8, min(MAX_KEPT, MAX_KEPT_NUMBERS // sampler.dim) // count)
+    sampler.transitions, most = 0, max(8, min(MAX_KEPT, KEPT_DRAWS // sampler.dim) // count)
     kept: list[Tensor] = []
     thinning, goal, stopped = 1, max(8, math.ceil(max(fewest, DRAWS_PER_EFFECTIVE * wanted) / count)), False
-    may_extend = reported is not None
     while True:
         try:
             while sampler.transitions < goal * count and (sampler.gradients < gradients or len(kept) < 4):
@@ -275,14 +274,19 @@ def run_chains(
         effective, r_hat, slowest = mixing(space.watched(draws.flatten(0, 1)).view_as(draws))
         mixed = effective >= min(wanted, 0.25 * most * count) and r_hat < MAX_R_HAT
         hopeless = sampler.divergences > 10 * DIVERGENT_SHARE * sampler.transitions
-        more = wanted
-        if mixed and may_extend and reported is not None and not (spent or stopped):
-            noise, may_extend = spread_noise(reported(draws.flatten(0, 1)).view_as(draws)), False
-            more = effective * min(noise / SPREAD_NOISE, 2.5) ** 2 if noise < 5 * SPREAD_NOISE else wanted
-            more = max(more, AMPLE if budget.is_slight(sampler.gradients) else 0)
-        if more > max(wanted, effective):
-            wanted = more
-        elif mixed or spent or stopped or hopeless:
+        is_over = mixed or spent or stopped or hopeless
+        if mixed and reported is not None and not (spent or stopped):
+            values, reported = reported(draws.flatten(0, 1)).view_as(draws), None  # They are extended only once.
+            more = _worth_having(values, effective, budget.is_slight(sampler.gradients))
+            wanted, is_over = max(wanted, more), more <= max(wanted, effective)
+        if is_over:
             counts = sampler.divergences, sampler.transitions, sampler.gradients
             return Chains(draws, kept[-1], effective, r_hat, slowest, *counts, spent and not mixed, stopped)
         goal = math.ceil(goal * min(1.7, max(1.2, 1.1 * wanted / max(effective, 1))))
+
+
+def _worth_having(reported: Tensor, effective: float, are_cheap: bool) -> float:
+    """The effective draws at which chains that have mixed should stop, given the values that they report."""
+    noise = spread_noise(reported)
+    for_spreads = effective * min(noise / SPREAD_NOISE, 2.5) ** 2 if noise < 5 * SPREAD_NOISE else 0
+    return max(for_spreads, AMPLE if are_cheap else 0)

@@ -10,6 +10,7 @@ from .._base.arguments import check_choice, check_count, check_positive
 CURVATURES = ("gradient", "hessian", "value")
 CUBATURES = ("qmc", "spherical", "gauss_hermite")
 PARAMETERIZATIONS = ("hybrid", "canonical", "natural")
+# In sds: a third of the error that the cubature may leave.
 DEFAULT_TOLERANCE = 0.01
 ORDERS = ("precision_first", "mean_first")
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.batching import Batcher
+from .._base.memory import IN_CACHE, rows_within
 from .._base.seeding import generator
 from .._core.integration import cubature
 from .._core.integration.cubature import Rule
@@ -24,11 +25,10 @@ from .linear import Array
 from .marginals import marginal_rule
 from .reduction import Reduction
 
-CHUNK_POINTS = 65_536
+# A user's function makes tensors of unknown size for each factor, so it gets at most this many at once.
 CHUNK_FACTORS = 4096
 # The points up to which one family's rule is refined. Residuals are mostly smooth, and gain little from it.
-MAX_POINTS = 10_000_000
-MAX_RESIDUAL_POINTS = 500_000
+MAX_POINTS, MAX_RESIDUAL_POINTS = 10_000_000, 500_000
 
 Block = tuple[Array, Array, Array]
 """E[φ] (factor), E[∇φ] (coordinate, factor) and E[∇²φ] (coordinate, coordinate, factor)."""
@@ -105,7 +105,7 @@ class Blocks(Family):
         return torch.from_numpy(loc[self.coordinates[:, rows]])
 
     def _chunks(self, points: int) -> Iterator[slice]:
-        size = min(CHUNK_FACTORS, max(1, CHUNK_POINTS // points))
+        size = min(CHUNK_FACTORS, rows_within(IN_CACHE, points))
         return (slice(start, start + size) for start in range(0, self.function.count, size))
 
     def add(self, tally: Tally, rule_level: int) -> None:

@@ -16,7 +16,8 @@ from .marginals import RULE_LEVELS
 from .model import Expectation, Factors
 from .small_groups import NODES, SmallGroups
 
-MAX_STEPS, MAX_MOVES = 60, 60
+# Of a fit, and of the search for the mode. Both converge about as Newton's method does, or not at all.
+MAX_STEPS = 60
 # A fit has settled once its next step promises fewer nats than this. The step in the mean is then taken unseen.
 SETTLED = 0.01
 # The mode is known well enough within this many of the scales' sds.
@@ -25,6 +26,7 @@ NEAR_MODE = 0.15
 MATTERS = 0.03
 # Or if they move the Gaussian this far as a whole. Many small moves add up, in a total and in the scales' slope.
 MATTERS_JOINTLY = 0.15
+# The step of a finite difference in a scale. It is long, since each fit is only settled to a hundredth of a nat.
 DIFFERENCE = 0.1
 _LIKE = torch.empty(0, dtype=torch.float64, device="cpu")
 
@@ -165,7 +167,7 @@ class ConditionalFitter:
             bends = np.abs(fit.slope) if probe is None else np.abs(probe.slope - fit.slope) / 0.2
             covariance = np.diag(1 / np.maximum(bends, 1.0))
             fit = probe if probe is not None and probe.evidence > fit.evidence else fit
-        for _ in range(MAX_MOVES):
+        for _ in range(MAX_STEPS):
             move = covariance @ fit.slope
             if float(move @ fit.slope) < NEAR_MODE**2 or reach < 1e-4:
                 break

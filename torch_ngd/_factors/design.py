@@ -12,16 +12,16 @@ import scipy.sparse as sp
 import torch
 from scipy.linalg import blas
 
+from .._base.limits import MAX_PAIRS
 from .._base.loops import compiled, unsigned
+from .._base.memory import IN_CACHE
 from .linear import Array
 from .scales import NotFactorableError
 
 # Monomials that are in this share of the rows, of at least so many, form a dense block, which BLAS takes.
 DENSE_SHARE, DENSE_ROWS = 0.25, 32
-MAX_PAIRS = 150_000_000
-# A dense block is taken in pieces of this many numbers, which stay in the cache. From the second number of monomials
-# on, BLAS's routines for triangles save half the work.
-PIECE, TRIANGULAR = 2**16, 48
+# From this many monomials on, BLAS's routines for triangles save half of a dense block's work.
+TRIANGULAR = 48
 # Rows are of low rank if they are this long, and this many times longer than they are many.
 WIDE, WIDER_THAN_TALL = 200, 2.0
 
@@ -66,8 +66,8 @@ class Design:
     def squares(self, monomials: Array, weights: Array, factor: float, into: Array) -> float:
         """Σ wᵢηᵢ² at these monomials. Its gradient times `factor` is added, in the same pass over the rows."""
         total = 0.0
-        for first in range(0, self.count, PIECE // 4):
-            means = np.empty(min(PIECE // 4, self.count - first))
+        for first in range(0, self.count, IN_CACHE // 4):
+            means = np.empty(min(IN_CACHE // 4, self.count - first))
             _times(*self._arrays, monomials, first, means)
             weighted = weights[first : first + len(means)] * means
             total += float(weighted @ means)
@@ -148,7 +148,7 @@ class Coupling:
 
 
 def _pieces(left: Array, right: Array) -> list[slice]:
-    rows = max(512, PIECE // max(len(left), len(right), 1))
+    rows = max(512, IN_CACHE // max(len(left), len(right), 1))
     return [slice(start, start + rows) for start in range(0, left.shape[1] if len(left) and len(right) else 0, rows)]
 
 

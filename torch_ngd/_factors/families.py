@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from .._base import costs
+from .._base.memory import IN_CACHE
 from .._compiler.native.functions import CYCLES
 from .._compiler.native.kernel import Kernel
 from .._compiler.program import expansion
@@ -28,7 +29,6 @@ from .terms import Expression, Step
 CPU, DOUBLE = torch.device("cpu"), torch.float64
 AT_MEAN, NOISE = -1, -2
 """Rule levels: one point; and two, for the little spread that a small group's effect leaves."""
-ROWS_AT_ONCE = 2**15
 
 
 @dataclass
@@ -139,9 +139,9 @@ class Rows(Family):
         kernel, count = _kernel(*self._shape, rule_level), len(moments[0])
         columns = [*self.columns, *(tally.coefficients[coefficient_ids] for coefficient_ids in self.coefficient_ids)]
         found = np.empty((1 + len(moments) + len(self.coefficient_ids), count))
-        inputs = np.empty((min(count, ROWS_AT_ONCE), len(moments) + len(columns)))
-        for start in range(0, count, ROWS_AT_ONCE):
-            here = slice(start, start + ROWS_AT_ONCE)
+        inputs = np.empty((min(count, IN_CACHE), len(moments) + len(columns)))
+        for start in range(0, count, IN_CACHE):
+            here = slice(start, start + IN_CACHE)
             chunk, chosen = inputs[: len(moments[0][here])], here if rows is None else rows[here]
             for number, column in enumerate(moments):
                 chunk[:, number] = column[here]

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from .._base.limits import MAX_COEFFICIENTS
 from .._base.pulse import beat
 from .._compiler.program.building import Builder, distinct
 from .._compiler.program.form import Constant, Cumsum, Map, Node, Product, Program, Read, Sum
@@ -22,7 +23,6 @@ from .._sparse_algebra.sums import RunningSums
 from .scales import Degree, Degrees, NotFactorableError
 
 Array = np.ndarray
-MAX_COEFFICIENTS = 100_000_000
 
 
 class Coefficients(Labels):

@@ -11,7 +11,9 @@ from torch import Tensor
 from .._core.integration import cubature
 from .._core.integration.cubature import Rule
 
+# Each level has about four times the points of the one before.
 RULE_LEVELS = 4
+# The simplex rule has about D² points, which beyond this are more than quasi-Monte Carlo takes.
 MAX_SIMPLEX_DIM = 12
 
 

@@ -22,12 +22,13 @@ import torch
 from torch import Tensor
 
 from .._base import costs, threads
+from .._base.limits import MAX_FILL
 from .._base.loops import compiled
 from .._base.pulse import beat
 from .._compiler.native.kernel import Kernel
 from .._compiler.program.form import Program
 from .._core.integration.distributed import ALONE, Ranks
-from .._sparse_algebra.pattern import MAX_FILL, Pattern, TooDenseError
+from .._sparse_algebra.pattern import Pattern, TooDenseError
 from .._sparse_algebra.sums import RunningSums
 from .design import Design, Monomials
 from .families import AT_MEAN, BlackBox, Family, Rows, Squares, Tally

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .._base import costs
+from .._base.limits import MAX_SCALES
 from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
@@ -34,9 +35,7 @@ from .linear import Array
 from .marginals import RULE_LEVELS
 from .model import Expectation, Factors
 from .path import TooDearError
-from .scales import MAX_SCALES
 
-LEVELS = 4
 # Each of these holds a curvature until it is added.
 NODES_AT_ONCE = 8
 # A scale with a larger sd than this is wide.
@@ -45,9 +44,8 @@ WIDE_SD = 0.3
 
 def _scale_rule(dim: int, level: int) -> Rule:
     if dim == 0:
-        return Rule(
-            torch.zeros(1, 0, dtype=torch.float64, device="cpu"), torch.ones(1, dtype=torch.float64, device="cpu")
-        )
+        weight = torch.ones(1, dtype=torch.float64, device="cpu")
+        return Rule(weight.new_zeros(1, 0), weight)
     if dim == 1:
         return cubature.gauss_hermite(1, 3 + 2 * level)
     if level == 0:
@@ -68,7 +66,7 @@ class FactorObjective(PotentialObjective):
         """`affords` says whether a step may take so long."""
         super().__init__(potential)
         self.factors, self.scales, self._affords = factors, None, affords
-        self._rules = [_scale_rule(len(factors.held), level) for level in range(LEVELS)]
+        self._rules = [_scale_rule(len(factors.held), level) for level in range(RULE_LEVELS)]
         self.sizes = [len(rule) for rule in self._rules] if len(factors.held) else [1, 1]
         self._rule_levels = {0: 0}
         self._by_parameters: tuple[Gaussian, Array] | None = None
@@ -137,6 +135,11 @@ class FactorObjective(PotentialObjective):
         moved = precision.on(self.pattern, gaussian.loc)
         return Gaussian(gaussian.loc, moved or SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
 
+    @property
+    def microseconds(self) -> float:
+        """Of one step, roughly, with the first rule that may end a fit."""
+        return self.sizes[self.first_final] * self.factors.work
+
     def check_cost(self, near: Gaussian) -> None:
         """Raise `TooDearError` if, around this rough answer, the factors need too fine a rule."""
         gaussian = self._in_levels(self.adopt(near))
@@ -165,9 +168,8 @@ class FactorObjective(PotentialObjective):
         if len(self.factors.held) or len(start) > MAX_SCALES:
             return False
         fitter = ConditionalFitter(self.factors.over_parameters())
-        if (
-            fit := fitter.cold(start, self.factors.levels(gaussian.loc).numpy(), gaussian.precision.sd.numpy())
-        ) is None:
+        fit = fitter.cold(start, self.factors.levels(gaussian.loc).numpy(), gaussian.precision.sd.numpy())
+        if fit is None:
             return False
         fit, covariance = fitter.mode(fit)
         self.potential.set_parameters(torch.from_numpy(fit.scales))
@@ -186,9 +188,8 @@ class FactorObjective(PotentialObjective):
                 factors.expect(x[factors.held], x[factors.rest], None, AT_MEAN).value for x in (loc, 0 * loc)
             )
             loc = loc if own < at_zero + abs(at_zero) or np.isnan(at_zero) else 0 * loc  # As from a vague prior.
-        if (
-            fit := fitter.cold(loc[factors.held], loc[factors.rest], gaussian.precision.sd.numpy()[factors.rest])
-        ) is None:
+        fit = fitter.cold(loc[factors.held], loc[factors.rest], gaussian.precision.sd.numpy()[factors.rest])
+        if fit is None:
             return None
         fit, covariance = fitter.mode(fit)
         variances = np.minimum(covariance.diagonal(), 1)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import torch
 from numpy.typing import ArrayLike
 
+from .._base.limits import MAX_BLACK_BOX
 from .._base.pulse import beat
 from .._compiler.program.building import Builder, Value, distinct
 from .._compiler.program.form import Input, Map, Node, Program, Read, needed
@@ -29,7 +30,8 @@ from .walks import find_walks
 FEW_ROWS = 32
 # A sum of squares with more distinct coefficients than this is integrated row by row.
 MAX_SQUARE_KINDS = 16
-MAX_BLACK_BOX, MAX_BLACK_BOXES = 2000, 8
+# More black boxes than this are joined into one, since each has its own kernel and overhead.
+MAX_BLACK_BOXES = 8
 
 
 def read_factors(program: Program, held: Array) -> Factors:
@@ -202,7 +204,6 @@ class _Reader:
                     setattr(first, kind, [np.concatenate(column) for column in columns])
                 first.count = sum(part.count for part in parts)
             first.merge_equal_rows()
-            first.sort_rows()
             joined.append(first)
         return joined
 

@@ -7,12 +7,13 @@ from enum import IntEnum
 
 import numpy as np
 
+from .._base.limits import MAX_SCALES
 from .._compiler.program.building import distinct as distinct_numbers
 from .._compiler.program.form import Call, Constant, Input, Map, Node, Program, Read, UntraceableError
 from .._compiler.program.linearity import is_linear
 
-# The most scales. More than the second number together are effects, unless they multiply other unknowns.
-MAX_SCALES, MAX_TOGETHER = 24, 12
+# More unknowns than this together are effects and not scales, unless they multiply other unknowns.
+MAX_TOGETHER = 12
 # One element must reach this many others to count as shared.
 LEAST_SHARED = 3
 # Or this many operations must join it to other unknowns, as in a Python loop.

@@ -28,6 +28,7 @@ from .families import AT_MEAN, NOISE, BlackBox, Integrals, Rows, Tally
 from .linear import Array
 from .model import Expectation, Factors
 
+# Of the Gauss–Hermite rule for an effect, by level. The more skewed the effects, the more they need.
 NODES = (7, 12, 21, 36, 64)
 # An effect with more rows than this is Gaussian enough.
 MAX_ROWS = 200

@@ -18,9 +18,7 @@ from .scales import Degree, Degrees
 
 # Equal rows are merged if at most this share of them is then left.
 MERGED_SHARE = 0.75
-# The numbers of fewer rows than this stay in the cache in any order.
-SORTED_ROWS = 50_000
-
+# Of one row. Its rule's points, and its pairs of predictors, grow as the square of this.
 MAX_PREDICTORS = 6
 # The most operations in one row's expression, terms of a sum within it, and ways in which one term's rows may differ.
 MAX_OPERATIONS, MAX_SUMMANDS, MAX_VARIANTS = 300, 12, 64
@@ -207,19 +205,9 @@ class Expression:
         if any((m[twins] != m).nnz for m in self.matrices) or any((c[twins] != c).any() for c in columns):
             return
         self.step("mul", len(self.steps) - 1, self.leaf("data", counts[kinds].astype(float)))
-        self._keep(kept)
-
-    def sort_rows(self) -> None:
-        """By their rarest monomial, so that a pass over them finds each group's numbers in the cache."""
-        matrix = self.matrices[0]
-        if self.count > SORTED_ROWS and np.diff(matrix.indptr).all():
-            ranks = np.bincount(matrix.indices).argsort(kind="stable").argsort().astype(np.int32)
-            self._keep(np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1]).argsort(kind="stable"))
-
-    def _keep(self, rows: Array) -> None:
-        self.count, self.matrices = len(rows), [matrix[rows] for matrix in self.matrices]
+        self.count, self.matrices = len(kept), [matrix[kept] for matrix in self.matrices]
         self.data, self.coefficient_ids = (
-            [c[rows] if len(c) > 1 else c for c in own] for own in (self.data, self.coefficient_ids)
+            [c[kept] if len(c) > 1 else c for c in own] for own in (self.data, self.coefficient_ids)
         )
 
 

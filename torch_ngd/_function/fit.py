@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.limits import MAX_DENSE
 from .._base.seeding import derive, resolve_seed, seeded
 from .._base.switches import unvalidated
 from .._base.threads import managed
-from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.start import INIT_SCALE, as_working
 from .._core.control import loop
 from .._core.control.record import Callback

@@ -14,11 +14,12 @@ from .._chains.mixing import mixing
 from .._chains.sampler import Space, run_chains
 from .._core.algebra.dense import DensePrecision
 from .._core.algebra.gaussian import Gaussian
-from .._verdict.checks.importance import Density, Pool, affordable
+from .._verdict.checks.importance import Density, Pool, affordable, log_mean_error
 from .._verdict.target import Target
 from .mixture import Mixture
 from .posterior import Draws, Posterior
 
+# With most of them effective, the error is about a hundredth of a nat.
 EVIDENCE_DRAWS = 8000
 # Importance sampling's own error can be believed with this share of its draws effective.
 EFFECTIVE_SHARE = 0.05
@@ -56,7 +57,7 @@ def _by_importance(density: Density, gaussian: Gaussian, seed: int) -> LogEviden
     pool = Pool(gaussian, density, affordable(EVIDENCE_DRAWS, len(gaussian.loc)), seed)
     if not pool.effective > EFFECTIVE_SHARE * pool.count:
         return None
-    return LogEvidence(pool.log_mean, math.sqrt(max(1 / pool.effective - 1 / pool.count, 0)), "importance sampling")
+    return LogEvidence(pool.log_mean, log_mean_error(pool.effective, pool.count), "importance sampling")
 
 
 def _by_bridge(target: Target, gaussian: Gaussian, posterior: Posterior | None, seed: int) -> LogEvidence:
@@ -84,6 +85,13 @@ def _by_bridge(target: Target, gaussian: Gaussian, posterior: Posterior | None, 
 def _bridge(
     density: Density, gaussian: Gaussian, points: Tensor, values: Tensor, chains: int, seed: int
 ) -> LogEvidence:
+    """With ℓ = ln p − ln q at n draws from the posterior and at m from the Gaussian, ln Z is the root of
+
+        Σ over the Gaussian's of σ(ℓ − ln Z + ln(n/m))  =  Σ over the posterior's of σ(ln Z − ℓ − ln(n/m))
+
+    Its variance is the sum of the relative variances of the two sides' means.
+    """
+
     def log_ratios(points: Tensor, values: Tensor) -> Tensor:
         offsets = points - gaussian.loc
         squares = (offsets * gaussian.precision.times(offsets)).sum(1)

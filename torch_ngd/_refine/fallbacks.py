@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 
+from .._base.chance import largest_by_chance
 from .._base.seeding import generator
 from .._verdict import judgement as verdict
 from .._verdict.checks.importance import Pool, affordable
@@ -13,10 +14,10 @@ from .._verdict.modes.symmetry import Symmetry
 from .._verdict.target import Target
 from .answer import Merit, Refinement
 from .posterior import Draws
+from .sampling import TYPICAL_ERROR, WANTED
 
+# As many are stored as chains usually keep. They are resampled from five times as many, so that few repeat.
 STORED_DRAWS, IMPORTANCE_DRAWS = 8000, 40_000
-# Importance sampling is reliable with this many effective draws, if chance puts no mean more sds off than the second.
-FEWEST_EFFECTIVE, TOLERATED_ERROR = 600, 0.125
 
 
 def mixed(target: Target, base: Refinement, modes: list[Mode], seed: int) -> Refinement:
@@ -54,8 +55,8 @@ def resampled(target: Target, base: Refinement, seed: int) -> Refinement:
     diagnosis = Diagnosis(True, f"Reliable: {facts}.", effective_draws=pool.effective, evidence="importance sampling")
     points = Draws(pool.resampled(affordable(STORED_DRAWS, dim), generator(seed, 7)))
     found = base.after("resampled by importance", diagnosis=diagnosis, posterior=points, merit=Merit.FINAL)
-    is_sharp = verdict.worst_chance(dim, pool.effective) < TOLERATED_ERROR
-    if is_sharp and pool.effective > max(FEWEST_EFFECTIVE, verdict.EFFECTIVE_SHARE * pool.count):
+    is_sharp = largest_by_chance(dim, pool.effective) < TYPICAL_ERROR
+    if is_sharp and pool.effective > max(WANTED, verdict.EFFECTIVE_SHARE * pool.count):
         return found
     return found.failed(f"{facts}. Write the potential in torch, so that chains can use its gradient", (), Merit.FINAL)
 

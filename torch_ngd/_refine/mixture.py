@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .._base import threads
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._base.memory import CHUNK_ELEMENTS, rows_within
+from .._core.algebra.gaussian import Gaussian
 from .._verdict.checks.importance import systematic_resample
 from .nesting.margins import Margins, quantile_table
 from .nesting.skews import Skews
@@ -93,7 +94,7 @@ class Mixture(Posterior):
         return self.locs[:, self.split.rest], -0.5 * torch.stack(list(map(self.structure.diagonal, self.entries))).log()
 
     def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
-        at_once = max(1, 4 * CHUNK_ELEMENTS // self.locs.shape[1])
+        at_once = rows_within(4 * CHUNK_ELEMENTS, self.locs.shape[1])
         for chosen in systematic_resample(self.weights, count, generator).split(at_once):
             yield self._from_nodes(chosen, generator)
 
@@ -111,7 +112,7 @@ class Mixture(Posterior):
 
     def quantiles(self, levels: Tensor) -> Tensor:
         distinct, which = levels.round(decimals=14).unique(return_inverse=True)
-        size = max(1, CHUNK_ELEMENTS // (16 * len(distinct) * len(self.weights)))
+        size = rows_within(CHUNK_ELEMENTS, (16 * len(distinct) * len(self.weights)))
         parts = zip(self.locs.split(size, 1), self.sds.where(self.sds > 0, self.sd).split(size, 1), strict=True)
         found = torch.cat([_normal_mixture_quantiles(self.weights, *part, distinct) for part in parts], 1)[which]
         if self.margins is not None:
@@ -122,15 +123,14 @@ class Mixture(Posterior):
         return found
 
     def covariance(self, places: Tensor) -> Tensor:
-        """Where that is dear, the correlations given the scales come from a few of the nodes."""
-        rest, weights = self.split.rest, self.weights
+        """Cov(μₖ) + E[Σₖ], over the nodes k.
+
+        Where that is dear, the correlations in the second part come from a few of the nodes. Its variances are exact.
+        """
+        rest = self.split.rest
         units = (places[:, None] == rest).to(self.locs)
-        most = max(FEWEST_NODES, int(COVARIANCE_WORK / (len(places) * len(rest) * (len(places) + len(rest)))))
-        if most < len(weights):
-            order = self.sds[:, rest].log().sum(1).argsort()
-            levels = (torch.arange(most, device="cpu").to(weights) + 0.5) / most
-            chosen = order[torch.searchsorted(weights[order].cumsum(0), levels)]
-            weights = torch.bincount(chosen, minlength=len(weights)).to(weights) / most
+        work = len(places) * len(rest) * (len(places) + len(rest))
+        weights = self._on_fewer_nodes(max(FEWEST_NODES, int(COVARIANCE_WORK / max(work, 1))))
         within = self.locs.new_zeros(len(places), len(places))
         for index in weights.nonzero()[:, 0].tolist():
             white = self.component(index).precision.whiten(units)
@@ -139,10 +139,18 @@ class Mixture(Posterior):
         factors = (self.weights @ self.sds[:, places] ** 2 / within.diagonal()).sqrt()
         return super().covariance(places) + within * factors * factors[:, None]
 
+    def _on_fewer_nodes(self, most: int) -> Tensor:
+        """Weights on at most so many, evenly spaced from the narrowest Gaussian to the widest."""
+        if most >= len(weights := self.weights):
+            return weights
+        order = self.sds[:, self.split.rest].log().sum(1).argsort()
+        levels = (torch.arange(most, device="cpu").to(weights) + 0.5) / most
+        chosen = order[torch.searchsorted(weights[order].cumsum(0), levels)]
+        return torch.bincount(chosen, minlength=len(weights)).to(weights) / most
+
     def blocks(self, places: Tensor) -> Tensor:
-        inner = self.split.join(self.split.held.new_tensor(-1), torch.arange(len(self.split.rest), device="cpu"))[
-            places
-        ]
+        among_rest = self.split.join(self.split.held.new_tensor(-1), torch.arange(len(self.split.rest), device="cpu"))
+        inner = among_rest[places]
         total = super().blocks(places) + torch.diag_embed((self.weights @ self.sds**2)[places] * (inner < 0))
         free = (inner[:, :, None] >= 0) & (inner[:, None] >= 0)
         rows, columns = (part[free].numpy() for part in torch.broadcast_tensors(inner[:, :, None], inner[:, None]))
@@ -160,7 +168,7 @@ class Mixture(Posterior):
 
 
 def _normal_mixture_quantiles(weights: Tensor, locs: Tensor, sds: Tensor, levels: Tensor) -> Tensor:
-    """By Newton's method, within a bracket that shrinks."""
+    """The roots of Σₖ wₖ Φ((x − μₖ) / σₖ) = level, by Newton's method within a bracket that shrinks."""
     scores, mean = torch.special.ndtri(levels)[:, None], weights @ locs
     own, spread = locs + sds * scores[..., None], (weights @ (sds**2 + (locs - mean) ** 2)).sqrt()
     low, high = own.amin(1), own.amax(1)

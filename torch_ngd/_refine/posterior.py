@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.memory import CHUNK_ELEMENTS, rows_within
 from .._base.seeding import generator
 from .._core.algebra.dense import DensePrecision
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.algebra.gaussian import Gaussian
 
 # Up to this many unknowns, a covariance costs less than the refinement did.
 MAX_MATCHED = 1500
@@ -80,7 +81,7 @@ class Draws(Posterior):
     def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         rows = torch.randperm(len(self.locs), generator=generator, device="cpu")
         chosen = rows[torch.arange(count, device="cpu") % len(rows)].to(self.locs.device)
-        return (self.locs[part] for part in chosen.split(max(1, CHUNK_ELEMENTS // self.locs.shape[1])))
+        return (self.locs[part] for part in chosen.split(rows_within(CHUNK_ELEMENTS, self.locs.shape[1])))
 
     def quantiles(self, levels: Tensor) -> Tensor:
         ranks = (levels * len(self.locs)).long().clamp(max=len(self.locs) - 1).tolist()

@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 
 from .._base.batching import gathered
+from .._base.limits import MAX_SAMPLED_GRAPH
 from .._base.log import Journal
+from .._base.memory import CHUNK_ELEMENTS
 from .._base.pulse import OutOfTime, listening
 from .._base.seeding import generator
 from .._chains.budget import Budget
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.algebra.gaussian import Gaussian
 from .._core.blocks.grouping import LARGEST_BLOCK
 from .._factors.path import factors_of
 from .._verdict import judgement as verdict
+from .._verdict.checks.derived import CHECKED_DRAWS
 from .._verdict.checks.response import Response
 from .._verdict.checks.stein import find_fault
 from .._verdict.diagnosis import Diagnosis
@@ -36,9 +39,8 @@ if TYPE_CHECKING:
 
 # A Gaussian is left as it is if its estimated errors are below this.
 CONFIRMED = 0.12
-# A least-squares problem with more unknowns than this is only linearised, and not sampled.
-MAX_SAMPLED_GRAPH = 600
-CHECKED_DRAWS, FEWEST_CHECKED = 256, 48
+# The fewest draws to check, however large the model. The check regresses on up to a quarter as many residuals.
+FEWEST_CHECKED = 48
 UNCHECKED = Diagnosis(False, "Not reliable: it has yet to be checked.")
 Answers = Iterator[Refinement]
 

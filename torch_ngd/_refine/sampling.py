@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from .._base.chance import largest_by_chance
 from .._chains.budget import Budget
 from .._chains.coordinates import Followed
 from .._chains.following import follow
@@ -22,7 +23,6 @@ from .._core.algebra.gaussian import Gaussian
 from .._factors.scales import find_scales
 from .._verdict import scales as measured
 from .._verdict.diagnosis import Diagnosis
-from .._verdict.judgement import worst_chance
 from .._verdict.modes.symmetry import Symmetry
 from .._verdict.target import Target
 from .answer import Merit, Refinement
@@ -52,7 +52,7 @@ def sampled(
     gaussian, potential = base.gaussian, target.potential
     space = Space(potential, gaussian, orders=orders) if orders else _space(target, gaussian, over, seed, budget)
     space = space if symmetry is None else replace(space, watched=symmetry.invariants)
-    fewest = math.ceil(DRAWS_PER_EFFECTIVE * (worst_chance(len(gaussian.loc), 1) / TYPICAL_ERROR) ** 2)
+    fewest = math.ceil(DRAWS_PER_EFFECTIVE * (largest_by_chance(len(gaussian.loc)) / TYPICAL_ERROR) ** 2)
     reported = (target.constrain or torch.clone) if symmetry is None else None
     chains = space.potential.fast_path.run(
         partial(run_chains, space, WANTED, budget.left, seed, budget, fewest, reported),

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.batching import is_out_of_memory
+from .._base.chance import ROUNDINGS
 from .._base.errors import ChangedError
 from .._base.seeding import generator
 from .._core.algebra.gaussian import Gaussian
@@ -18,8 +19,9 @@ from .._core.integration.potential import Potential
 from .._verdict.checks.response import respond
 from .._verdict.target import Target
 
-# Another machine, or another number of threads, moves φ by a few times its rounding.
-ROUNDINGS, LEAST_NATS = 8, 1e-6
+# Another machine, or another number of threads, moves φ by a few times its rounding, or by this much.
+LEAST_NATS = 1e-6
+# An old file has no fingerprint, so its ELBO is estimated anew from so many draws, and may be off by so many nats more.
 ELBO_DRAWS, STATIONARY = 512, 0.1
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.memory import CHUNK_ELEMENTS, rows_within
 from .._base.threads import managed
 from .._core import storage
 from .._core.algebra.blocks import BlockPrecision
 from .._core.algebra.dense import check_dense_size
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import dense_start
 from .._core.control.loop import Run
 from .._core.control.record import StepRecord
@@ -62,7 +63,7 @@ class Record:
         check_dense_size(len(places), "Use summary() for the marginals, or sample().")
         if self.posterior is not None:
             return self.posterior.covariance(places)
-        for chunk in places.split(max(1, CHUNK_ELEMENTS // len(loc))):
+        for chunk in places.split(rows_within(CHUNK_ELEMENTS, len(loc))):
             units = loc.new_zeros(len(chunk), len(loc)).scatter_(1, chunk[:, None], 1.0)
             rows.append(self.gaussian.precision.solve(units)[:, places])
         covariance = torch.cat(rows)

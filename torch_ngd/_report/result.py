@@ -18,6 +18,7 @@ from tqdm import tqdm
 from .._base.arguments import check_count, check_positive
 from .._base.batching import gathered
 from .._base.errors import ChangedError, ConvergenceWarning, warn
+from .._base.limits import MAX_SCALES
 from .._base.seeding import derive, generator, resolve_seed
 from .._base.threads import managed
 from .._chains.budget import Budget
@@ -43,7 +44,6 @@ from .summary import BULK, Statistics, Summary, check_quantiles, heavy_tails, ma
 
 # `save` keeps a verdict with a result of up to this many unknowns. Beyond that, only one that was asked for.
 JUDGED_ON_SAVING = 50
-MAX_HELD = 20
 BAR = "{l_bar}{bar}| {elapsed}{postfix}"
 Self = TypeVar("Self", bound="Result")
 
@@ -403,9 +403,9 @@ class Result(ABC):
     def _held(self, over: Any) -> list[int]:
         items = [over] if isinstance(over, str | int) else list(over)
         places = list(dict.fromkeys(place for item in items for place in self._places(item)))
-        if len(places) > MAX_HELD or len(places) == len(self._record.gaussian.loc):
+        if len(places) > MAX_SCALES or len(places) == len(self._record.gaussian.loc):
             raise ValueError(
-                f"over holds {len(places)} unknowns, but nesting needs a few scales, at most {MAX_HELD}, and other "
+                f"over holds {len(places)} unknowns, but nesting needs a few scales, at most {MAX_SCALES}, and other "
                 "unknowns beside them. Name fewer, or pass over=[] to run chains alone."
             )
         return places

@@ -16,6 +16,7 @@ from .._core.integration.cubature import gauss_hermite
 from .record import Record
 
 Statistics = dict[str, Tensor]
+# About a screen.
 PRINTED_ROWS = 60
 # A normal has these quantiles an sd from its mean. A tail rules an sd of this many times half their distance.
 BULK, HEAVY = (0.158655, 0.841345), 2.0

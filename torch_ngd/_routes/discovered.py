@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._base.errors import ImproperPosteriorError, PerformanceWarning, warn
+from .._base.limits import MAX_DENSE
 from .._core.algebra.blocks import BlockPrecision
-from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import dense_start
 from .._core.control.ladder import Rung
@@ -26,6 +26,7 @@ from .._sparse_algebra.pattern import Pattern, TooDenseError
 from .._sparse_algebra.precision import SparsePrecision
 from .._sparse_hessian.objective import SampledObjective, find_entries
 
+# With more of the pairs than this in the pattern, a dense precision is the quicker.
 DENSE_SHARE = 0.75
 _NEED = f"A sparse precision (sparse=True, or a rule of your own above the dense limit of {MAX_DENSE:,} unknowns)"
 

@@ -18,12 +18,13 @@ import torch
 from torch import Tensor
 
 from .._base import costs
-from .._base.batching import memory_limit
 from .._base.errors import ImproperPosteriorError, NonFiniteError
+from .._base.limits import BYTES_PER_UNKNOWN, MAX_DENSE
 from .._base.log import Journal
+from .._base.memory import memory_limit
 from .._base.threads import torch_threads
 from .._core.algebra.blocks import BlockPrecision
-from .._core.algebra.dense import MAX_DENSE, DensePrecision, check_dense_size
+from .._core.algebra.dense import DensePrecision, check_dense_size
 from .._core.algebra.gaussian import Gaussian
 from .._core.algebra.start import INIT_SCALE, dense_start, initial_sd
 from .._core.blocks import step as by_blocks
@@ -43,8 +44,6 @@ if TYPE_CHECKING:
     from .._factors.objective import FactorObjective
     from .discovered import DiscoveredPath
 
-# What a fit by blocks holds at once, for each unknown of a very large model.
-BYTES_PER_UNKNOWN = 1000
 # Blocks hand over after this many steps even if they have not arrived, so that an improper posterior is reported.
 LONGEST_START = 200
 UNRESOLVED = (
@@ -231,7 +230,7 @@ class Router:
         if not (is_whole and self._has_default_rule and self.options.is_default_update):
             return None
         repays = self.dim > costs.SMALL or self._first_dense_step() > costs.SLIGHT_STEP
-        # A small hierarchy is read too, once its fit has gone on as long as a large one's would.
+        # A small hierarchy goes over to factors too, once its dense steps have cost what a whole fit by those would.
         spent = state.steps * self._first_dense_step(record.points) if record else 0
         if not (repays or state.by_factors or spent > 10 * costs.SLIGHT_STEP):
             return None
@@ -242,6 +241,9 @@ class Router:
             from .._factors.objective import FactorObjective
 
             self._factored = FactorObjective(potential, factors, self._affords_factors)
+        if not (repays or state.by_factors or spent > costs.FACTOR_STEPS * self._factored.microseconds):
+            potential.fast_path.release_factors()
+            return None
         return self._factored
 
     def _first_dense_step(self, points: int | None = None) -> float:

@@ -16,6 +16,7 @@ from . import ldl
 from .ldl import Array
 from .pattern import LEAST_TAIL, Pattern
 
+# The least pivot, whose reciprocal is still finite.
 TINY = 1e-300
 # A pivot below this share of its diagonal entry has lost its digits, so low-rank terms could not mend it.
 WEAK_PIVOT = 1e-7

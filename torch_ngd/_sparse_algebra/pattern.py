@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -12,11 +13,12 @@ from scipy.sparse.linalg import spilu
 from torch import Tensor
 
 from .._base import costs
+from .._base.limits import MAX_FILL
 from .._base.threads import hold_new_pools
 from . import ldl
 from .ldl import Array
 
-MAX_FILL, ANY_FILL = 50_000_000, 2**62
+ANY_FILL = sys.maxsize
 # The last columns go to LAPACK, as one dense block, if they are at least this many and this full.
 LEAST_TAIL, TAIL_FULLNESS = 96, 0.5
 

@@ -14,8 +14,8 @@ from .colouring import greedy
 Product = Callable[[Array], Array]
 # A row with more candidates than this waits for the next round, which allows more.
 ROW_LIMITS = (8, 32, 128, 512)
-MAX_CANDIDATES = 40_000_000
-MAX_PRODUCTS = 5000
+# Beyond this many candidate entries, or products with the Hessian, the search costs more than a dense step.
+MAX_CANDIDATES, MAX_PRODUCTS = 40_000_000, 5000
 
 
 def discover(product: Product, size: int) -> tuple[Array, Array]:

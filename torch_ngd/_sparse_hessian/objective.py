@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.errors import NonFiniteError
+from .._base.limits import MAX_COLOURS
 from .._base.loops import compiled
 from .._base.seeding import generator
 from .._core.algebra.gaussian import Gaussian, Iterate, Moments
@@ -23,7 +24,7 @@ from .colouring import Colouring
 from .discovery import discover
 from .products import HessianProducts, as_product, find_kink
 
-MAX_COLOURS = 1000
+# Each level halves the noise of the one before.
 LEVEL_DRAWS = (8, 32, 128, 512, 2048)
 # Draws × unknowns × colours in one evaluation, beyond which no more draws are added.
 MAX_WORK = 100_000_000

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.integration.potential import Potential, derivative
 
+# In the Gaussian's own units, the change in a gradient that the Hessian may leave unexplained.
 KINK_SIZE = 0.05
 
 

@@ -12,13 +12,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._base.chance import largest_by_chance
+from .._base.memory import CHUNK_ELEMENTS
 from .._chains.budget import Budget
 from .._chains.sampler import Space, run_chains
-from .._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from .._core.algebra.gaussian import Gaussian
 from .._core.integration.audit import roughness
 from .checks.derived import draw_count, first_order_errors, weighted_errors
-from .checks.importance import Pool, affordable
-from .checks.response import Response, respond
+from .checks.importance import FEWEST_IN_POOL, Pool, affordable
+from .checks.response import FEWEST_DRAWS, Response, respond
 from .checks.softness import least_curvature
 from .diagnosis import Diagnosis
 from .modes.groups import split_unknown
@@ -27,9 +29,13 @@ from .modes.symmetry import find_symmetry
 from .scales import find_scales
 from .target import Target, Tick, quiet
 
-POOL_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 6000, 150, 90_000
-RESPONSE_DRAWS, FEWEST_RESPONSE_DRAWS = 1024, 32
+# A fit is reliable if no mean is off by the first number of sds, and no log sd by the second.
 MEAN_LIMIT, SPREAD_LIMIT = 0.2, 0.15
+# The usual draws of importance sampling; and how many may be quadrupled once more, while the verdict is borderline.
+POOL_DRAWS, MOST_DRAWS = 6000, 90_000
+# They put the standard error of a mean at 0.03 sd.
+RESPONSE_DRAWS = 1024
+# Above this Pareto k, the weights' tail is too heavy to estimate from (Vehtari and others, 2024).
 K_LIMIT = 0.7
 # Importance sampling is informative with this share of its draws effective, and can confirm a fit if chance alone
 # would not put the largest of its estimates further out than this.
@@ -40,7 +46,9 @@ SLIGHT, SUSPECT, GROSS = 0.04, 0.25, 0.5
 # Short chains stop at these effective draws, and are run if about this many points are at most four checks' worth.
 CHAIN_DRAWS, CHAIN_POINTS, CHAIN_BUDGET = 800, 12_000, 800
 SHORT_CHAINS = "a run of short chains"
-COARSE_ROUNDING = 0.3
+# Rounding of this many nats in φ can fail the checks by itself.
+BLINDING_ROUNDING = 0.3
+# The unknowns that a message names.
 NAMED = 3
 
 
@@ -90,7 +98,7 @@ class Evidence:
 
 def linear_response(target: Target, gaussian: Gaussian, seed: int, skew: bool = True) -> Response:
     most = min(RESPONSE_DRAWS, target.allowance // 4, CHUNK_ELEMENTS // len(gaussian.loc))
-    count = max(FEWEST_RESPONSE_DRAWS, most)
+    count = max(FEWEST_DRAWS, most)
     response = respond(target.potential.gradients, gaussian, count, seed, skew=skew)
     if gaussian.precision.structure != "blocks" or response.worst > GROSS:
         return response
@@ -134,7 +142,7 @@ def judge_locally(
     explain: bool = True,
 ) -> Diagnosis:
     """Without `explain`, it neither looks for the cause of a fault nor runs chains, since refinement will."""
-    count = draws or affordable(min(POOL_DRAWS, max(FEWEST_DRAWS, target.allowance)), len(gaussian.loc))
+    count = draws or affordable(min(POOL_DRAWS, max(FEWEST_IN_POOL, target.allowance)), len(gaussian.loc))
     pool = Pool(gaussian, target.potential.values, count, seed)
     while not draws and _is_sharp(pool) and _weighted(pool).is_borderline and count < MOST_DRAWS:
         tick("checking")
@@ -149,10 +157,8 @@ def judge_locally(
     if not converged:
         advice = "Not reliable: the fit did not converge, so deal with that first."
     elif not conclusive:
-        off, advice = (
-            (),
-            f"Cannot tell: importance sampling fails (Pareto k = {k:.2f}), and no other check works without gradients.",
-        )
+        off, failure = (), f"importance sampling fails (Pareto k = {k:.2f})"
+        advice = f"Cannot tell: {failure}, and no other check works without gradients."
     elif reliable:
         tails = ", though the far tails are heavier than the Gaussian's" if k > K_LIMIT and _is_sharp(pool) else ""
         advice = f"Reliable: {evidence.name} confirms the means and sds{tails}."
@@ -163,19 +169,13 @@ def judge_locally(
     return Diagnosis(reliable, advice, conclusive, k, *elbo, *evidence.errors, pool.effective, evidence.name, off)
 
 
-def worst_chance(dim: int, effective: float) -> float:
-    """How far out the largest of D estimates lies by chance."""
-    return math.sqrt(2 * math.log(2 * dim) / max(effective, 1e-9))
-
-
 def _is_sharp(pool: Pool) -> bool:
-    return (
-        pool.effective > EFFECTIVE_SHARE * pool.count and worst_chance(len(pool.gaussian.loc), pool.effective) < SHARP
-    )
+    is_informative = pool.effective > EFFECTIVE_SHARE * pool.count
+    return is_informative and largest_by_chance(len(pool.gaussian.loc), pool.effective) < SHARP
 
 
 def _weighted(pool: Pool) -> Evidence:
-    chance = worst_chance(len(pool.gaussian.loc), pool.effective) * (0.5 if _is_sharp(pool) else 1.5)
+    chance = largest_by_chance(len(pool.gaussian.loc), pool.effective) * (0.5 if _is_sharp(pool) else 1.5)
     return Evidence("importance sampling", *pool.errors(), chance)
 
 
@@ -197,22 +197,25 @@ def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, 
         return replace(first_order, spreads=torch.maximum(first_order.spreads, widening))
     if not may_sample:
         return replace(first_order, spreads=first_order.spreads.clamp(min=SPREAD_LIMIT))
+    if (drifted := _by_short_chains(target, gaussian, seed)) is not None:
+        return drifted
+    is_worst = response.excess == response.excess.max()
+    return replace(first_order, spreads=first_order.spreads.clamp(min=SPREAD_LIMIT) * is_worst)
+
+
+def _by_short_chains(target: Target, gaussian: Gaussian, seed: int) -> Evidence | None:
+    """None if they stay close only because they do not mix, which near a Gaussian they would at once."""
     for factor in (1, 4):
         limits = factor * CHAIN_DRAWS, factor * CHAIN_BUDGET
         chains = run_chains(Space(target.potential, gaussian), *limits, seed, budget := Budget(target.potential))
         budget.resume()
         scores = (chains.draws.flatten(0, 1) - gaussian.loc) / gaussian.precision.sd
-        chance = 0.5 * worst_chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
+        chance = 0.5 * largest_by_chance(len(gaussian.loc), max(chains.effective, CHAIN_DRAWS))
         drifted = Evidence(SHORT_CHAINS, scores.mean(0), scores.std(0).log(), chance)
         if chains.effective < CHAIN_DRAWS / 2 or not drifted.is_borderline:
             break
-    if drifted.is_close and chains.exhausted and chains.effective < CHAIN_DRAWS / 2:
-        # Chains mix at once in a posterior that is close to the Gaussian.
-        return replace(
-            first_order,
-            spreads=first_order.spreads.clamp(min=SPREAD_LIMIT) * (response.excess == response.excess.max()),
-        )
-    return drifted
+    is_stuck = chains.exhausted and chains.effective < CHAIN_DRAWS / 2
+    return None if drifted.is_close and is_stuck else drifted
 
 
 def _derived_fault(target: Target, pool: Pool, seed: int) -> tuple[Evidence, tuple[str, ...]] | None:
@@ -249,7 +252,7 @@ def _fault(evidence: Evidence, off: tuple[str, ...]) -> str:
 
 
 def _cause(target: Target, gaussian: Gaussian, response: Response | None, seed: int, remedy: str) -> str:
-    if (rounding := roughness(target.potential.values, gaussian)) > COARSE_ROUNDING:
+    if (rounding := roughness(target.potential.values, gaussian)) > BLINDING_ROUNDING:
         return (
             f"Rounding moves the log density by {rounding:.2g} nats, which may be all that this check saw: use float64"
         )

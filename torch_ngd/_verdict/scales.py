@@ -5,24 +5,23 @@ from __future__ import annotations
 import torch
 
 from .._core.algebra.gaussian import Gaussian
-from .checks.response import respond
+from .checks.response import FEWEST_DRAWS, respond
 from .target import Target, Tick, quiet
 
-MOST_MEASURED = 10
-RELIEF_DRAWS = 512
+# The most scales to find this way; the draws for each trial; and the trials for each scale. Their product is the cost.
+MOST_MEASURED, RELIEF_DRAWS, CANDIDATES = 10, 512, 5
 # The excess variance that makes an unknown worth nesting over, and that makes one worth adding to others.
 FIRST, FURTHER = 0.2, 0.1
 # Holding a scale relieves the others of twice its own excess; holding one of its effects, of half; holding an
 # unknown that is merely skewed, of none.
 SURE_RELIEF, LEAST_RELIEF = 1.3, 0.8
-CANDIDATES = 5
 
 
 def find_scales(
     target: Target, gaussian: Gaussian, seed: int, most: int = MOST_MEASURED, tick: Tick = quiet
 ) -> list[int]:
     """Hold one unknown after another, each time the one that makes the others most nearly Gaussian."""
-    count = min(RELIEF_DRAWS, max(32, target.allowance // 32))
+    count = min(RELIEF_DRAWS, max(FEWEST_DRAWS, target.allowance // 32))
 
     def excess_given(held: list[int]) -> torch.Tensor:
         tick("finding scales")

@@ -8,7 +8,7 @@ from functools import partial
 
 from torch import Tensor
 
-from .._core.algebra.dense import MAX_DENSE
+from .._base.limits import MAX_DENSE
 from .._core.algebra.gaussian import Gaussian
 from .._core.blocks.grouping import Grouping, group
 from .._core.control import loop
@@ -21,8 +21,8 @@ from .._routes.router import Router, Wishes
 
 # A check may always spend this many tensor elements, under a second's worth, however cheap the fit was.
 FREE_ELEMENTS = 3 * 10**8
-REFIT_STEPS = 100
-REFIT_SD = 0.03
+# A fit at another mode gets this many steps. It starts with this share of the known sds, so as to stay in its basin.
+REFIT_STEPS, REFIT_SD = 100, 0.03
 Tick = Callable[[str], object]
 """Is told of each piece of work, by the name of its stage."""
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import check_count
-
-MAX_ELEMENTS = 2**27
+from .._base.limits import MAX_EXPLICIT_ELEMENTS
 
 
 def check_fits(elements: int, what: str, remedy: str) -> None:
-    if elements > MAX_ELEMENTS:
-        raise ValueError(f"{what} would take {elements:,} elements, above the limit of {MAX_ELEMENTS:,}. {remedy}")
+    if elements > MAX_EXPLICIT_ELEMENTS:
+        limit = f"above the limit of {MAX_EXPLICIT_ELEMENTS:,}"
+        raise ValueError(f"{what} would take {elements:,} elements, {limit}. {remedy}")
 
 
 def square_size(matrix: Tensor, name: str = "matrix") -> int:

@@ -23,6 +23,7 @@ from ._posterior import WIDEST
 from ._result import Likelihood, NetworkResult
 from ._schedule import Schedule
 
+# A fit ends after this many steps, or passes over the data, whichever is more.
 MAX_STEPS, MAX_PASSES = 20_000, 100
 # The likelihood's own parameters, such as the logarithm of a noise scale, get a prior this wide.
 LIKELIHOOD_PRIOR = 10.0

@@ -26,6 +26,7 @@ from ._batch import Batch, Closure
 from ._blocks import Block, Curvature
 from ._modes import statistics_kept_on_failure
 
+# The share of a natural-gradient step to take. It needs no tuning, since such a step has the posterior's own scale.
 RATE = 0.1
 # Without a rate or a scheduler from the user, the rate falls as 1/t after this many steps.
 STEADY_STEPS = 200

@@ -29,7 +29,7 @@ Likelihood = Callable[[Any], Distribution]
 # What results of earlier releases lack.
 _UNTUNED = {"temperature": 1.0, "linearised": False, "statistics": {}}
 # With running statistics, this many draws of the weights are kept, each with its own.
-KEPT_DRAWS = 100
+KEPT_WEIGHTS = 100
 
 
 class NetworkResult:
@@ -215,7 +215,9 @@ class NetworkResult:
     def _device(self) -> torch.device:
         return next(self._network().parameters(), self._params[0]).device
 
-    def _keep_statistics(self, layers: list[Any], inputs: Callable[[], Iterable[Any]], count: int = KEPT_DRAWS) -> None:
+    def _keep_statistics(
+        self, layers: list[Any], inputs: Callable[[], Iterable[Any]], count: int = KEPT_WEIGHTS
+    ) -> None:
         """A draw's activations have statistics of their own, which running averages over other draws would miss."""
         self._packed["statistics"], found = {}, []
         with self._at_mean() as net:

@@ -14,6 +14,7 @@ from .._core.integration.distributed import Ranks
 from ._optimizer import KroneckerNGD
 from ._result import NetworkResult
 
+# Of the weights, for each score. With batch normalisation there are fewer, since each needs statistics of its own.
 VALIDATION_DRAWS, NORMALISED_DRAWS = 24, 6
 # Training goes from cold to warm, since noise switches off for good the units that the data have yet to use.
 TEMPERATURES = (1 / 16, 1 / 4, 1.0)
@@ -24,6 +25,7 @@ GAIN_NATS, CAUTION, GAIN_SHARE = 0.001, 1.0, 0.02
 # To predict at another temperature than it was trained at, it must gain this many more over all the rows. A few easy
 # rows always favour more confidence, since they lack the rare error that would punish it.
 CHANGE_NATS = 2.0
+# The lowest temperature to try, at which the draws all but coincide; and the factor between two trials of a prior's sd.
 COLDEST, NARROWING = 4.0**-4, 1.5
 
 

@@ -10,10 +10,10 @@ import torch
 from pyro.infer.autoguide import init_to_median
 from pyro.optim import PyroOptim
 
+from .._base.limits import MAX_DENSE
 from .._base.seeding import resolve_seed, seeded
 from .._base.switches import EXCLUSIVE
 from .._base.threads import managed
-from .._core.algebra.dense import MAX_DENSE
 from .._core.algebra.start import INIT_SCALE
 from .._core.control import loop
 from .._core.control.record import Callback

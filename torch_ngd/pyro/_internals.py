@@ -1,6 +1,6 @@
 """Every private name of Pyro that the package uses, beside the methods that a subclass overrides.
 
-`tests/test_internals.py` tests each, for upgrades.
+`tests/base/test_internals.py` tests each, for upgrades.
 """
 
 from __future__ import annotations

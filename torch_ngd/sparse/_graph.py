@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.arguments import check_count, check_positive
 from .._base.errors import ImproperPosteriorError
+from .._base.limits import MAX_FILL
 from .._base.seeding import resolve_seed
 from .._base.threads import managed
 from .._core.algebra.gaussian import Gaussian
@@ -23,7 +24,6 @@ from .._core.control.step import step
 from .._core.integration.potential import check_autograd, tensor_of
 from .._core.options import Options
 from .._report.record import Record
-from .._sparse_algebra.pattern import MAX_FILL
 from .._sparse_algebra.precision import SparsePrecision
 from ._family import Family
 from ._objective import GraphObjective

@@ -27,6 +27,7 @@ from .._sparse_algebra.precision import SparsePrecision, to_numpy
 from ._family import Family
 from ._variables import Variables, coordinate_name
 
+# The most Gauss–Newton steps towards the mode. Near a good start it takes a handful.
 MODE_STEPS = 50
 _NO_SCALES = np.empty(0)
 

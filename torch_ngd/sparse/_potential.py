@@ -7,7 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._core.integration.potential import ALL_TENSORS, Potential
+from .._base.memory import ALL_TENSORS
+from .._core.integration.potential import Potential
 from .._verdict.target import Target
 from ._objective import GraphObjective
 

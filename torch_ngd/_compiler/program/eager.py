@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.memory import ALL_TENSORS, IN_CACHE
 from ..._base.pulse import beat
 from .elementwise import ELEMENTWISE, operand_dtypes
 from .form import Call, Constant, Cumsum, Index, Map, Node, Product, Program, Pullback, Read, Sum
 
-# Chunks whose largest tensor has this many elements stay in cache. Fewer points than the second number starve BLAS.
-CHUNK_ELEMENTS, LEAST_CHUNK, ALL_ELEMENTS = 2**17, 16, 2**24
+# Fewer points at once than this starve BLAS.
+LEAST_CHUNK = 16
 
 
 class TorchSteps:
@@ -66,8 +67,8 @@ class Eager:
         varying = [node for node in program.nodes if not isinstance(node, Constant)]
         sizes = [max([node.size, *(read.length for read in node.reads)]) for node in varying] or [1]
         matrix = max((node.matrix.numel() for node in varying if isinstance(node, Product)), default=0)
-        wanted = max(CHUNK_ELEMENTS // max(sizes), LEAST_CHUNK, matrix // (4 * max(sizes)))
-        self.chunk = max(1, min(wanted, 2 * ALL_ELEMENTS // sum(sizes)))
+        wanted = max(2 * IN_CACHE // max(sizes), LEAST_CHUNK, matrix // (4 * max(sizes)))
+        self.chunk = max(1, min(wanted, 2 * ALL_TENSORS // sum(sizes)))
         # Freeing one large block teaches glibc to keep freed memory, which it otherwise faults in again at each run.
         torch.empty(2**25 - 2**21, dtype=torch.uint8, device="cpu")
 

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base.limits import MAX_DENSE
 from ..._compiler.program.stages import Dense, Stage
 from .gaussian import Precision
 
-MAX_DENSE = 5000
 # The most that one safeguarded step multiplies the precision by. A wide q over an exponential wall sees a
 # curvature so large that, unbounded, it would collapse below the resolution of the floats.
 MAX_NARROWING = 1e6

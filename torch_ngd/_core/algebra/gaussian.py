@@ -12,9 +12,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..._base.memory import CHUNK_ELEMENTS, rows_within
 from ..._compiler.program.stages import Stage
-
-CHUNK_ELEMENTS = 4_000_000
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -175,7 +174,7 @@ class Gaussian:
 
     def draws(self, count: int, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         """Random points, in chunks that bound memory."""
-        chunk = max(1, CHUNK_ELEMENTS // self.precision.dim)
+        chunk = rows_within(CHUNK_ELEMENTS, self.precision.dim)
         for start in range(0, count, chunk):
             yield self.at(self.noise(min(chunk, count - start), generator))
 

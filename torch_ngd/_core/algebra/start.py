@@ -10,6 +10,7 @@ from torch import Tensor
 from .dense import DensePrecision
 from .gaussian import Gaussian, working_dtype
 
+# The sd of a start, in unconstrained units. It is narrow, so that its points do not overflow; widening is quick.
 INIT_SCALE = 0.1
 
 

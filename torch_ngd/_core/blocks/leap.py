@@ -16,6 +16,7 @@ from ..algebra.gaussian import Gaussian
 
 # A leap multiplies no spread by more than the exponential of this.
 LARGEST_RESCALING = 2.0
+# A pure shift has no such bound, so its length doubles at most this often.
 MOST_DOUBLINGS = 12
 
 

@@ -19,6 +19,7 @@ from .ridges import Gradients
 
 # At the fastest rate. It rises as the rate falls, as it should with the root of the condition number.
 MOMENTUM = 0.7
+# Each failure shortens the move by half or more.
 MAX_TRIALS = 10
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from ..._base.memory import LARGEST_TENSOR
 from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian, Moments
 from ..integration.objective import PotentialObjective
@@ -16,8 +17,6 @@ from .grouping import Grouping
 
 # Pairs of draws for one update, by level. The first fills the lanes of a native kernel.
 PAIRS = (4, 8, 16, 32, 64, 128)
-# The numbers in a chunk of draws, unless those of the first level are more.
-CHUNK_NUMBERS = 2**18
 # The unknowns take their strata in this many different orders.
 ORDERS = 64
 
@@ -44,7 +43,7 @@ class BlockObjective(PotentialObjective):
     def noise(self, level: int, source: torch.Generator, like: Tensor) -> Iterator[Tensor]:
         """One of each pair, in chunks. Within a chunk, each unknown's draws fall in different strata of their size."""
         pairs = PAIRS[level]
-        while pairs > PAIRS[0] and pairs * len(like) > CHUNK_NUMBERS:
+        while pairs > PAIRS[0] and 2 * pairs * len(like) > LARGEST_TENSOR:
             pairs //= 2
         for _ in range(PAIRS[level] // pairs):
             strata = torch.rand(pairs, ORDERS, generator=source, device="cpu").argsort(0).float()

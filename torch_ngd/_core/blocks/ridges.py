@@ -13,13 +13,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._base.memory import CHUNK_ELEMENTS
 from ..algebra.blocks import BlockPrecision, BlockRoot
 from ..algebra.gaussian import Gaussian
 
 Gradients = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-# The most ridges; and fewer, but never under the second number, where they would hold more numbers than the third.
-MOST_RIDGES, FEWEST_RIDGES, MOST_NUMBERS = 24, 6, 4_000_000
+# The most ridges; and fewer, but never under the second number, where they would hold more than a chunk of draws.
+MOST_RIDGES, FEWEST_RIDGES = 24, 6
 # A ridge that gains fewer nats than this is dropped.
 LEAST_GAIN = 0.03
 # In sds: how far apart the two points of a product are.
@@ -29,7 +30,7 @@ MOST_WIDENING, MOST_NARROWING = 4.0, 1e4
 
 
 def most(dim: int) -> int:
-    return max(FEWEST_RIDGES, min(MOST_RIDGES, MOST_NUMBERS // dim))
+    return max(FEWEST_RIDGES, min(MOST_RIDGES, CHUNK_ELEMENTS // dim))
 
 
 def probed(gradients: Gradients, gaussian: Gaussian, noise: Tensor, directions: Tensor, rate: float) -> BlockPrecision:

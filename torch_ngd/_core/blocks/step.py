@@ -25,6 +25,7 @@ from . import leap, mean, ridges
 from .objective import PAIRS, BlockObjective
 from .update import Change, sd_factors
 
+# In one step. Their number spreads the cost of its probe, and lets a drift show above the noise.
 UPDATES = 8
 # The most that one update moves an unknown that has bounds, in its unconstrained units.
 LONGEST_LOG_MOVE = 1.5

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from ..._base.memory import STORE, rows_within
 from ..algebra.gaussian import Iterate
 from ..algebra.update import Origin
 from .trial import Trial
@@ -15,13 +16,15 @@ from .trial import Trial
 Secant = tuple[Iterate, Iterate]
 """The two ends of a step, evaluated with the same points."""
 
-# The most steps to remember, and the most numbers that their matrices may hold.
-DEPTH, MAX_HISTORY_NUMBERS = 6, 6_000_000
+# The most steps to remember. Each holds three matrices, so a large fit remembers fewer.
+DEPTH = 6
 # Combinations of steps that cancel to this share of their squared length hold only noise.
 INDEPENDENCE = 1e-4
 # Curvatures relative to the Fisher matrix: the least that is used, and the most negative that is taken for flat.
 FLATTEST, CONCAVITY = 1e-3, 0.05
+# Failures shrink the trust region to no less than this, or acceleration would not recover.
 LEAST_RADIUS = 0.3
+# One freak step must not make the test of convergence impossible.
 MAX_SLOWNESS = 100.0
 
 
@@ -41,7 +44,7 @@ class Momentum:
 
     def extended(self, start: Iterate, trial: Trial, accelerated: bool) -> Momentum:
         history = (*self.history, (start, trial.iterate))
-        if len(history) > max(1, min(DEPTH, MAX_HISTORY_NUMBERS // len(start.moments.curvature))):
+        if len(history) > min(DEPTH, rows_within(STORE, 3 * len(start.moments.curvature))):
             history = thinned(history)
         stretch = min(MAX_SLOWNESS, trial.move / start.residual) if accelerated else 1.0
         return Momentum(history, max(self.slowness, stretch), self.radius)

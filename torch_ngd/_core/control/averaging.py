@@ -20,6 +20,7 @@ from .search import bare_update, search
 DRIFT = 6.0
 # A drift of fewer sds than this does not matter.
 LEAST_DRIFT = 0.05
+# The fewest steps over which to look for drift.
 WINDOW = 10
 # The Monte Carlo error to stop at, in posterior sds, as a multiple of the `tolerance` option.
 ERROR_PER_TOLERANCE = 15.0

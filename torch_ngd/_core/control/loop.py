@@ -18,9 +18,11 @@ from ..integration.potential import Potential
 from .record import Callback, StepRecord
 from .state import State
 
+# A fit usually takes a few dozen, so one that takes this many is lost.
 MAX_STEPS = 500
 # For minibatches and learned parameters, which advance by small steps.
 MAX_SLOW_STEPS = 10_000
+# Of the progress bar, which would otherwise slow a small fit.
 REDRAW_SECONDS = 0.25
 INTERRUPTED = "it was interrupted. The result holds the last completed step"
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from ..algebra.update import Proposal
 from .trial import SHORT_MOVE, Trial
 
+# The least that a step multiplies the precision by, once many have succeeded.
 LOWEST_FLOOR = 1e-10
 # After a failure, no eigenvalue of the precision may fall below this share of itself. Otherwise a Gaussian that has
 # stepped onto a logistic plateau spreads over it.
@@ -16,9 +17,10 @@ CAUTIOUS_FLOOR = 0.1
 OVERSHOOT = 0.3
 # A step of more sds than this is still travelling, and may be on an exponential wall.
 LONG_MOVE = 3.0
+# The most by which a step down such a wall is stretched. Further would often leap the valley.
 MAX_REACH = 4.0
-# How much the trust region grows after a step that was quadratic, still steep at its end, or neither.
-GROWTH_QUADRATIC, GROWTH_STEEP, GROWTH = 10.0, 3.0, 1.5
+# How much the trust region grows after a success.
+GROWTH = 3.0
 # How much it shrinks after a step to where V is not finite, and at most and at least after other failures.
 SHRINK_BLIND, SHRINK_MOST, SHRINK_LEAST = 0.1, 0.3, 0.5
 # A failure within this many sds is the fault of the precision's step, which only the rate can shorten.
@@ -48,8 +50,7 @@ class Pace:
         if on_wall and at_once and lr == 1 and proposal.fall < 0.9 * self.budget:
             reach = min(2 * self.reach, MAX_REACH)
         floor = max(self.floor * 0.1, LOWEST_FLOOR) if at_once else self.floor
-        growth = GROWTH_QUADRATIC if trial.quadratic else GROWTH_STEEP if steepness > OVERSHOOT else GROWTH
-        budget = math.inf if trial.move < SHORT_MOVE else max(growth * proposal.fall, 1.0)
+        budget = math.inf if trial.move < SHORT_MOVE else max(GROWTH * proposal.fall, 1.0)
         return Pace(damping, reach, floor, budget)
 
     def after_acceleration(self, trial: Trial) -> Pace:

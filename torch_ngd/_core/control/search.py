@@ -17,11 +17,10 @@ from .acceleration import Momentum, extrapolate
 from .pace import LOWEST_FLOOR, Pace
 from .trial import Trial, attempt
 
+# Each failure cuts the promised fall by half or more, so this many reach the floats' resolution.
 MAX_TRIALS = 25
 # Two failures on steps shorter than this, in sds, show that no step lowers V.
 BRIEF_MOVE = 1e-3
-# An extrapolated origin is a guess, so it may not widen the Gaussian as freely as a measured one.
-ACCELERATED_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ def search(
         origin, history, length = extrapolate(start, momentum.history, least(lr), momentum.radius)
         momentum = replace(momentum, history=history)
     if origin is not None:
-        proposal = update(origin, pace.damping * lr, options, max(pace.floor, ACCELERATED_FLOOR))
+        proposal = update(origin, pace.damping * lr, options, pace.floor)
         trial = None if proposal.repaired else attempt(objective, start, objective.complete(origin, proposal), level)
         momentum = momentum.resized(length, trial is not None and trial.acceptable)
         if trial is not None and trial.acceptable:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from .trial import Trial
 
+# The steps without a record after which a level is stuck. A funnel can be slow for dozens.
 PATIENCE = 40
 # A step makes progress if it sets a record by these margins: a share of the residual, or nats of the loss.
 RESIDUAL_MARGIN, LOSS_MARGIN = 0.9, 0.01

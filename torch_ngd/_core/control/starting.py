@@ -13,19 +13,22 @@ from ..._base.errors import NonFiniteError
 from ..._base.pulse import beat
 from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian, Iterate
+from ..algebra.start import INIT_SCALE
 from ..integration.objective import Objective, PotentialObjective
 from .ladder import ROUGH_TOLERANCE
 from .state import State
 
+# The factors on a start's sds to try, while its expectations overflow.
 SHRINKS = (1.0, 0.5, 0.05, 1e-3, 1e-6, 1e-10)
 # A fit that is still on its way after a multiple of this many steps compares itself with a fresh start.
 LOOK_UP_STEPS = 32
-# That start raises the scales to this far above the largest, in their unconstrained units, and has this sd.
-RAISE, FRESH_SD = 1.0, 0.1
+# That start raises the scales to this far above the largest, in their unconstrained units.
+RAISE = 1.0
 # A scale above this has more likely run off than found its place. The sweeps raise it again if need be.
 HIGHEST = 10.0
 # A default start beyond this is drawn in, unless φ is then higher by over a hundredth.
 FAR = 1000.0
+# Of Adam, as a last resort: about what a user would have run.
 CRAWL_STEPS = 2000
 
 
@@ -61,7 +64,7 @@ def crawled(objective: PotentialObjective, loc: Tensor) -> Tensor:
     first, second = torch.zeros_like(means), torch.zeros_like(means)
     for number in range(CRAWL_STEPS):
         beat("finding a start")
-        rate = FRESH_SD * 0.01 ** (number / CRAWL_STEPS)
+        rate = INIT_SCALE * 0.01 ** (number / CRAWL_STEPS)
         noise = torch.randn(4, *means.shape, generator=source, dtype=loc.dtype, device="cpu").to(loc.device)
         gradients = objective.gradients((means + 0.1 * rate * noise).flatten(0, 1))
         gradients = gradients.nan_to_num(0.0, 0.0, 0.0).view_as(noise).mean(0)
@@ -79,4 +82,4 @@ def with_raised_scales(objective: Objective, gaussian: Gaussian) -> Gaussian:
     """A scale shrinks to its place in a few steps, but climbs out of a funnel only by many."""
     assert objective.scales is not None
     loc = gaussian.loc.masked_fill(objective.scales, min(float(gaussian.loc[objective.scales].max()), HIGHEST) + RAISE)
-    return Gaussian(loc, gaussian.precision.uncorrelated(torch.full_like(loc, FRESH_SD)))
+    return Gaussian(loc, gaussian.precision.uncorrelated(torch.full_like(loc, INIT_SCALE)))

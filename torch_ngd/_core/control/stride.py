@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+# The mean's highest rate. Blocks ignore correlations, so a whole step would overshoot along them.
 FASTEST = 0.3
 
 

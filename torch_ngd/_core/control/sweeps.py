@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian, Iterate, Moments
+from ..algebra.start import INIT_SCALE
 from ..integration.objective import Objective
 from ..options import Options
 from .acceleration import Momentum
@@ -22,10 +23,10 @@ from .pace import LOWEST_FLOOR, Pace
 from .search import search
 from .starting import first_iterate
 
+# Sweeps converge slowly near the optimum, where joint steps take over.
 MAX_SWEEPS = 8
 # A scale stands still with this sd. Any spread in it would drown the locations' curvature while they are far off.
 PINNED_SD = 1e-9
-RELEASED_SD = 0.1
 # The locations get up to this many steps a sweep, while a step still gains more nats than this per unknown.
 MAX_STEPS, GAIN_PER_UNKNOWN = 8, 3.0
 # Or until a step leaves only this share of its slope, as Newton's does on a quadratic.
@@ -85,7 +86,7 @@ def swept(objective: Objective, given: Gaussian, level: int, options: Options) -
             break
         iterate = moved
     precision = iterate.gaussian.precision
-    widths = curvatures.clamp(min=RELEASED_SD**-2).rsqrt()
+    widths = curvatures.clamp(min=INIT_SCALE**-2).rsqrt()
     released = precision.stretched(torch.where(scales, widths / precision.sd, 1))
     return first_iterate(objective, Gaussian(iterate.gaussian.loc, released), level, True, False)
 

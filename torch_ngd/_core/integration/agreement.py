@@ -11,9 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._base.chance import ROUNDINGS
+
 Outputs = tuple[Tensor, ...]
 """φ at each point, and perhaps ∇φ."""
-ROUNDINGS = 8
 # Where φ is flat, its spread counts as this many nats.
 LEAST_SPREAD = 0.01
 # Rounding of φ below this many nats moves no posterior.

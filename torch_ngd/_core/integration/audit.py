@@ -8,14 +8,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._base.chance import BEYOND_DOUBT
 from ..._base.seeding import generator
 from ..algebra.gaussian import Gaussian
 
 # A hidden term must move a whitened slope or curvature by this much, and by this many standard errors.
 LEAST_MISMATCH = 0.2
-STANDARD_ERRORS = 6.0
 # Over a line this short, in sds, any smooth φ is a quadratic.
 SHORT_LINE = 0.05
+# Enough along such a line to tell its roughness from its curve.
 LINE_POINTS = 24
 
 
@@ -36,7 +37,7 @@ def mismatch(points: Tensor, values: Tensor, expected: tuple[Tensor, Tensor], no
         slopes = influence @ part
         freedom = (1 - (basis * influence.T).sum(1)).clamp(min=1e-9)
         errors = (influence * ((part - basis @ slopes) / freedom)).norm(dim=1)
-        scores.append(slopes.abs() / (LEAST_MISMATCH + STANDARD_ERRORS * (errors + noise)))
+        scores.append(slopes.abs() / (LEAST_MISMATCH + BEYOND_DOUBT * (errors + noise)))
     return torch.maximum(*scores).nan_to_num()
 
 

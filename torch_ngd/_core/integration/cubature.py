@@ -13,16 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base.limits import MAX_GRID_POINTS, MAX_VALUE_DIM
 from ..options import Options
 
 _P = ParamSpec("_P")
-MAX_GRID_POINTS = 600_000
-MAX_VALUE_DIM = 80
 # Points are quadrupled while a rule makes fewer elements than this, and so costs mostly overhead; then doubled.
 SLIGHT_ELEMENTS = 2**20
 # They are added until there are this many, or the rule would hold this many numbers.
-MAX_POINTS = 20_000
-MAX_RULE_NUMBERS = 35_000_000
+MAX_POINTS, MAX_RULE_NUMBERS = 20_000, 35_000_000
 # A fit may stop with this many points more than the fewest possible: the first number where they cost next to
 # nothing, and the second where that many would make more than COSTLY_ELEMENTS.
 CHEAP_POINTS, SPARE_POINTS, COSTLY_ELEMENTS = 128, 24, 10**8

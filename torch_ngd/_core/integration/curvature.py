@@ -26,16 +26,17 @@ def from_gradients(potential: Potential, loc: Tensor, precision: DensePrecision,
     It is the exact derivative of the sampled V, and sees the curvature of kinks.
     Requires: one backward pass, and a rule of degree 2.
     """
-    total, values = None, []
+    value, gradient, values = loc.new_zeros(()), torch.zeros_like(loc), []
+    blocks: list[Tensor] = []
     for noise, weights in rule.chunks(potential.chunk):
         phi, gradients = potential.gradients(loc + precision.colour(noise))
         gradients = gradients * weights[:, None]
         pairs = zip(precision.split(precision.whiten(gradients)), precision.split(noise), strict=True)
-        part = [weights @ phi, gradients.sum(0), *(white.T @ block for white, block in pairs)]
-        total = part if total is None else [old + new for old, new in zip(total, part, strict=True)]
+        parts = [white.T @ block for white, block in pairs]
+        blocks = [old + new for old, new in zip(blocks, parts, strict=True)] if blocks else parts
+        value, gradient = value + weights @ phi, gradient + gradients.sum(0)
         values.append(phi)
-    assert total is not None
-    return Moments(float(total[0]), total[1], _symmetrised(precision, total[2:])), torch.cat(values)
+    return Moments(float(value), gradient, _symmetrised(precision, blocks)), torch.cat(values)
 
 
 def from_hessians(potential: Potential, loc: Tensor, precision: DensePrecision, rule: Rule | BlockRule) -> Estimate:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from ..._compiler.native.kernel import Kernel
 
 PLAIN, TORCH, NATIVE, FACTORS = PATHS = ("plain", "torch", "native", "factors")
+# At which a path is compared with the plain model. Each is a plain run, so large models take the second number.
 CHECKED_POINTS, FEWEST_POINTS = 8, 4
 SINGLE = torch.finfo(torch.float32).eps
 Outcome = TypeVar("Outcome")

@@ -11,6 +11,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..._base import costs
 from ..._base.seeding import derive, generator
 from ..algebra.dense import DensePrecision
 from ..algebra.gaussian import Gaussian, Iterate, Moments
@@ -24,9 +25,8 @@ from .potential import Potential
 
 # The φ above which to look for a better centre, and the share by which that must be better.
 ARBITRARY_START, CHOSEN_START = (1e3, 0.5), (1e8, 1e3)
-CHEAP_ELEMENTS, DEAR_ELEMENTS = 2**19, 2**27
-REDRAWS = 64
-REDRAW_RADII = (0.5, 2.0, 8.0, 32.0, 128.0)
+# Where the model is not finite at the start, this many points are tried at each of these distances from it.
+REDRAWS, REDRAW_RADII = 64, (0.5, 2.0, 8.0, 32.0, 128.0)
 
 
 class Objective(ABC):
@@ -207,10 +207,10 @@ class DenseObjective(PotentialObjective):
         self._draw = draw
 
     def is_cheap(self, level: int) -> bool:
-        return self.sizes[level] * max(self.potential.work, max(self._dims) ** 2) < CHEAP_ELEMENTS
+        return costs.passes(self.sizes[level], max(self.potential.work, max(self._dims) ** 2)) < costs.CHEAP_LEVEL
 
     def is_dear(self, level: int) -> bool:
-        return self.sizes[level] * max(self._dims) ** 2 > DEAR_ELEMENTS
+        return costs.passes(self.sizes[level], max(self._dims) ** 2) > costs.DEAR_LEVEL
 
     def rule(self, level: int, like: Tensor) -> Rule | BlockRule:
         key = (level, self._draw)

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from ..._base import costs
 from ..._base.batching import Batcher, gathered, stacked
 from ..._base.internals import node_shapes, saved_factors
+from ..._base.memory import ALL_TENSORS, LARGEST_TENSOR
 from ..._base.pulse import beat
 from ..._base.seeding import seeded
 from ..._base.switches import unvalidated
@@ -23,9 +24,6 @@ from ..algebra.gaussian import Gaussian, working_dtype
 from .distributed import ALONE, Ranks
 from .fast_path import FastPath
 
-# Elements in the largest tensor of a chunk (so that it stays in cache) and in all of them together.
-LARGEST_TENSOR = 2**19
-ALL_TENSORS = 2**24
 # Fewer points at once than this would starve matrix products.
 LEAST_CHUNK = 64
 

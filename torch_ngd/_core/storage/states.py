@@ -18,7 +18,7 @@ from ..control.stall import Stall
 from ..control.state import State
 from ..control.stride import Stride, Trend
 
-_PLAIN_FIELDS = ("steps", "converged", "problem", "strikes", "warmed")
+_PLAIN_FIELDS = ("steps", "converged", "problem", "strikes", "warmed", "by_factors")
 _PARTS: dict[str, Any] = {
     "pace": Pace,
     "stall": Stall,
@@ -61,7 +61,6 @@ def pack_state(state: State) -> dict[str, Any]:
     numbers = {key: number for number, key in enumerate(iterates)}
     return {
         **{name: getattr(state, name) for name in _PLAIN_FIELDS},
-        "by_factors": state.by_factors,
         "gaussian": pack_gaussian(state.gaussian),
         "iterates": [_pack_iterate(iterate) for iterate in iterates.values()],
         "evaluated": numbers.get(id(state.evaluated)),
@@ -88,7 +87,6 @@ def unpack_state(packed: dict[str, Any], template: Gaussian) -> State:
         gaussian=unpack_gaussian(packed["gaussian"], template),
         evaluated=None if packed["evaluated"] is None else iterates[packed["evaluated"]],
         momentum=Momentum(**{**momentum, "history": tuple((iterates[a], iterates[b]) for a, b in momentum["history"])}),
-        by_factors=packed.get("by_factors", False),
         record=packed["record"] and StepRecord(**packed["record"]),
         **{
             name: kind(**{field: _moved(item, template.loc) for field, item in packed[name].items()})

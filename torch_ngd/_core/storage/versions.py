@@ -32,10 +32,11 @@ def opened(packed: Any, kind: str) -> Packed:
 
 
 def _from_version_3(packed: Packed, kind: str) -> Packed:
-    """There were no blocks."""
+    """There were no blocks. Before version 3, there were no factors either."""
 
     def extended(holder: Packed) -> Packed:
-        return {**holder, "state": {**holder["state"], "stride": {}, "trend": {}, "warmed": False}}
+        added = {"stride": {}, "trend": {}, "warmed": False, "by_factors": False}
+        return {**holder, "state": added | holder["state"]}
 
     if kind == "result":
         return {**packed, "shortfall": ""}

@@ -16,6 +16,7 @@ from .factored import Factored
 from .nodes import Bias, Nest
 from .structures import Node
 
+# The fewest pairs of draws in a round; and the draws with small groups integrated out, which have far less noise.
 PAIRS, COLLAPSED_DRAWS = 8, 24
 # In nats. A gap below this cannot change enough from one node to the next to matter.
 NEGLIGIBLE_GAP = 0.04
@@ -37,7 +38,6 @@ def error_at(target: Target, fitter: Factored, node: Node, seed: int) -> Bias:
 
 
 def _draws(target: Target, fitter: Factored) -> int:
-    """With small groups integrated out, draws are dear, but have far less noise."""
     return COLLAPSED_DRAWS if fitter.has_small_groups else min(512, max(64, target.allowance // 16))
 
 

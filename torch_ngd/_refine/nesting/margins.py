@@ -16,6 +16,7 @@ from torch import Tensor
 SPACING, REACH, SMOOTHING = 0.1, 5.0, 0.15
 # Beyond the points, a tail goes on with the slope that it had over this many scores.
 TAIL = 0.75
+# Of the midpoint rule for an interval's mean and sd. The outermost intervals have tails, which need this many.
 POINTS_PER_INTERVAL = 64
 
 
@@ -45,9 +46,8 @@ def quantile_table(points: Tensor, weights: Tensor) -> Tensor:
         low, high = (float(score.clamp(-3.5, 3.5)) for score in scores[[1, -2]])
         ends = interpolate(wide.new_tensor([low, low + TAIL, high - TAIL, high]), scores, values)
         row = interpolate(wide.clamp(low, high), scores, values)
-        row += (
-            (wide - low).clamp(max=0) * (ends[1] - ends[0]) + (wide - high).clamp(min=0) * (ends[3] - ends[2])
-        ) / TAIL
+        rise_below, _, rise_above = ends.diff()
+        row += ((wide - low).clamp(max=0) * rise_below + (wide - high).clamp(min=0) * rise_above) / TAIL
         rows.append(row.unfold(0, len(kernel), 1) @ kernel)
     return torch.stack(rows)
 
@@ -87,8 +87,12 @@ class Margins:
 
         `locs` and `log_sds` are those of all nodes. The sds are conditional ones, since stretching by those keeps
         the tight contrasts tight. The move is exact where each mean is linear in its sd, as a non-centred effect's is.
+        With the move in the scales written as Σⱼ aⱼ(sⱼ − s) over the nearest nodes j, and gⱼ = ln σⱼ − ln σ,
+
+            x′ = μ + S(g) Σⱼ aⱼ (μⱼ − μ) / S(gⱼ) + exp(g) (x − μ)        g = Σⱼ aⱼgⱼ        S(g) = (exp(g) − 1) / g
         """
-        widths = self.table[:, len(self.table[0]) // 2 + 10] - self.table[:, len(self.table[0]) // 2 - 10]
+        middle, one_sd = self.table.shape[1] // 2, round(1 / SPACING)
+        widths = self.table[:, middle + one_sd] - self.table[:, middle - one_sd]
         offsets = (self.scales - self.scales[node]) / widths
         near = offsets.norm(dim=1).argsort()[1 : 3 * len(widths)]
         shares = (scales - self.scales[node]) / widths @ torch.linalg.pinv(offsets[near], rtol=0.05)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,11 +24,26 @@ from .structures import Node
 DEPTH, MAX_WALK = 9.0, 16
 # The profiles are flattened by this power, to cover the tails.
 TEMPERING = 0.7
+# The points at which a profile is tabulated: at least 16 between two nodes.
 GRID = 512
 
 
+class Separable(NamedTuple):
+    """The evidence as the profiles give it, at some scores."""
+
+    heights: Tensor
+    """Less their tops."""
+    slopes: Tensor
+    """By the offset along an axis."""
+    stretches: Tensor
+    """d offset / d score."""
+
+
 class Profile:
-    """The evidence along one axis, and its flattened distribution as a map from normal scores."""
+    """The evidence along one axis, and its flattened distribution as a map from normal scores.
+
+    That map is F⁻¹(Φ(score)), where F has a density proportional to exp(TEMPERING · evidence).
+    """
 
     def __init__(self, places: Tensor, evidences: Tensor, slopes: Tensor) -> None:
         places, order = places.sort()
@@ -47,15 +63,18 @@ class Profile:
     def _cells(self, places: Tensor) -> Tensor:
         return (torch.searchsorted(self.edges, places) - 1).clamp(0, GRID - 2)
 
-    def evidence(self, scores: Tensor) -> Tensor:
-        """Three rows: the evidence less its top, its slope by the offset, and d offset / d score."""
+    def evidence(self, scores: Tensor) -> Separable:
         places, stretches = self.place(scores)
         slopes = (self.heights.diff() / self.edges.diff())[self._cells(places)]
-        return torch.stack([interpolate(places, self.edges, self.heights), slopes, stretches.exp()])
+        return Separable(interpolate(places, self.edges, self.heights), slopes, stretches.exp())
 
 
 def _hermite(at: Tensor, knots: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
-    """Cubic pieces. A slope is cut back where it would make its piece overshoot, as at a cliff."""
+    """Cubic pieces. A slope is cut back where it would make its piece overshoot, as at a cliff.
+
+    At the share t of a piece that rises by Δ, it is y₀ + tΔ + t(1 − t)((1 − t)a − tb). a and b are what the tangents
+    at its two ends would rise by, less Δ.
+    """
     right, share = segments(at, knots)
     rise, width = values[right] - values[right - 1], knots[right] - knots[right - 1]
     limit = 3 * rise.abs() + 1
@@ -83,10 +102,11 @@ class Chart:
         volume = torch.linalg.slogdet(self.axes).logabsdet
         return self.origin + torch.stack(places, 1) @ self.axes.T, torch.stack(stretches).sum(0) + volume
 
-    def separable(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The sum of the profiles; and by axis, their slopes and d offset / d score."""
-        heights, slopes, stretches = torch.stack(list(map(Profile.evidence, self.profiles, scores.T)), 2)
-        return heights.sum(1), slopes, stretches
+    def separable(self, scores: Tensor) -> Separable:
+        """The heights are summed over the axes. The other parts have a column for each."""
+        by_axis = map(Profile.evidence, self.profiles, scores.T)
+        heights, slopes, stretches = (torch.stack(part, 1) for part in zip(*by_axis, strict=True))
+        return Separable(heights.sum(1), slopes, stretches)
 
     @cached_property
     def basis(self) -> Tensor:

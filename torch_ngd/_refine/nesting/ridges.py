@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .factored import Factored
+from .profiles import TEMPERING
 from .structures import Node
 
 # A patch is probed this many sds along each axis, where a Gaussian has fallen by 4.5 nats. The axis is shortened while
@@ -20,6 +21,7 @@ PROBE, STEEPEST = 3.0, 8.0
 UNCOVERED, DEPTH = 0.75, 5.0
 # A flat top says little about the width.
 LONGEST_AXIS = 1.2
+# Patches are widened by this factor, so that they overlap. A posterior that takes more of them is left to chains.
 WIDENING, MOST_PATCHES = 1.25, 100
 
 
@@ -50,7 +52,7 @@ class Patches:
     @property
     def _shares(self) -> Tensor:
         # Flattened, so that the tails get nodes.
-        return (0.7 * self.patches[0].axes.new_tensor([patch.log_mass for patch in self.patches])).softmax(0)
+        return (TEMPERING * self.patches[0].axes.new_tensor([patch.log_mass for patch in self.patches])).softmax(0)
 
     def place(self, picks: Tensor, scores: Tensor) -> tuple[Tensor, list[Node]]:
         """The scales for uniform `picks` of a patch and normal `scores` in it, and the node to start each from."""

@@ -17,12 +17,15 @@ import torch
 from torch import Tensor
 
 from ..._base.batching import gathered
+from ..._base.chance import largest_by_chance
 from ..._base.seeding import generator
 from ..._core.algebra.gaussian import Gaussian
 from ..target import Target
 from .importance import Pool
+from .response import FEWEST_DRAWS
 
-MOST_DRAWS, FEWEST_DRAWS = 256, 32
+# They put the standard error of a mean at 0.06 sd, well within its limit.
+CHECKED_DRAWS = 256
 # The tensor elements that the plain model may make for one set of draws.
 ELEMENTS = 10**7
 
@@ -48,13 +51,8 @@ class Errors(NamedTuple):
         return means, 0.5 * variances.clamp(min=-0.99).log1p()
 
 
-def largest_by_chance(count: int) -> float:
-    """About the largest size among so many standard normal draws."""
-    return math.sqrt(2 * math.log(2 * count))
-
-
 def draw_count(target: Target) -> int:
-    return max(FEWEST_DRAWS, min(MOST_DRAWS, ELEMENTS // target.potential.work))
+    return max(FEWEST_DRAWS, min(CHECKED_DRAWS, ELEMENTS // target.potential.work))
 
 
 def derived_columns(target: Target, points: Tensor) -> tuple[list[str], Tensor]:

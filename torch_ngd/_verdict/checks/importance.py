@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..._base.batching import gathered
 from ..._base.errors import ConvergenceWarning, warn
+from ..._base.memory import CHUNK_ELEMENTS, STORE, rows_within
 from ..._base.seeding import generator
-from ..._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from ..._core.algebra.gaussian import Gaussian
 from .pareto import smooth
 
 Density = Callable[[Tensor], Tensor]
@@ -19,14 +20,19 @@ Density = Callable[[Tensor], Tensor]
 
 # Every third draw is from a Student-t with the Gaussian's mean and scale. It reaches mass that the Gaussian
 # would never visit, and keeps the weights bounded where the posterior's tails are only somewhat heavier.
-WIDE_EVERY = 3
-DEGREES = 3
-MAX_POOL_NUMBERS = 20_000_000
+WIDE_EVERY, DEGREES = 3, 3
+# Fewer draws than this give no estimate of the ELBO, or of the tail.
+FEWEST_IN_POOL = 150
 
 
 def affordable(count: int, dim: int) -> int:
     """At most `count` draws, and fewer of a large Gaussian."""
-    return min(count, max(150, MAX_POOL_NUMBERS // dim))
+    return min(count, max(FEWEST_IN_POOL, STORE // dim))
+
+
+def log_mean_error(effective: float, count: int) -> float:
+    """The standard error of ln(mean weight). Its square is Var(w) / (n·E[w]²), which is 1/effective − 1/n."""
+    return math.sqrt(max(1 / effective - 1 / count, 0))
 
 
 class Pool:
@@ -73,17 +79,12 @@ class Pool:
         return points
 
     def _noise(self) -> Iterator[Tensor]:
-        source, chunk = generator(self._seed), max(1, CHUNK_ELEMENTS // self.gaussian.precision.dim)
+        source, chunk = generator(self._seed), rows_within(CHUNK_ELEMENTS, self.gaussian.precision.dim)
         for start in range(0, self.count, chunk):
             noise = self.gaussian.noise(min(chunk, self.count - start), source)
             wide = noise[-start % WIDE_EVERY :: WIDE_EVERY]
-            wide /= (
-                torch.randn(len(wide), DEGREES, generator=source, device="cpu")
-                .to(noise)
-                .square()
-                .mean(1, keepdim=True)
-                .sqrt()
-            )
+            normals = torch.randn(len(wide), DEGREES, generator=source, device="cpu").to(noise)
+            wide /= normals.square().mean(1, keepdim=True).sqrt()  # Student's t is a normal over √(χ²/ν).
             yield noise
 
     def offsets(self) -> Iterator[tuple[slice, Tensor]]:

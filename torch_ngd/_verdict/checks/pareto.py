@@ -25,14 +25,17 @@ def smooth(log_ratios: Tensor) -> tuple[Tensor, float]:
 
 
 def _fit_tail(tail: Tensor) -> tuple[float, float]:
-    """The shape and scale of a generalised Pareto distribution, from sorted values, by a posterior mean on a grid."""
+    """The shape and scale of a generalised Pareto distribution, from sorted values, by a posterior mean on a grid.
+
+    With θ = −k/σ, the best shape is k(θ) = mean ln(1 − θx), and the profile log likelihood n·(ln(−θ/k) − k − 1).
+    """
     count = len(tail)
-    size = 30 + math.isqrt(count)
-    grid = 1 / tail[-1] + (1 - (size / (torch.arange(size, device="cpu").to(tail) + 0.5)).sqrt()) / (
-        3 * tail[int(count / 4 + 0.5) - 1]
-    )
+    size, quartile = 30 + math.isqrt(count), tail[int(count / 4 + 0.5) - 1]
+    midpoints = torch.arange(size, device="cpu").to(tail) + 0.5
+    grid = 1 / tail[-1] + (1 - (size / midpoints).sqrt()) / (3 * quartile)
     shapes = torch.log1p(-grid[:, None] * tail).mean(1)
-    rate = (count * ((-grid / shapes).log() - shapes - 1)).nan_to_num(-math.inf).softmax(0) @ grid
+    likelihoods = count * ((-grid / shapes).log() - shapes - 1)
+    rate = likelihoods.nan_to_num(-math.inf).softmax(0) @ grid
     shape = float(torch.log1p(-rate * tail).mean())
     # A weak prior, worth ten draws, pulls the shape towards a half.
     return (count * shape + 5) / (count + 10), -shape / float(rate)

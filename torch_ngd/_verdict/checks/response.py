@@ -10,18 +10,23 @@ the bias in a hierarchy's scale that comes from thousands of slightly skewed eff
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._base.chance import largest_by_chance
+from ..._base.memory import CHUNK_ELEMENTS, rows_within
 from ..._base.seeding import generator
-from ..._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from ..._core.algebra.gaussian import Gaussian
 
 Gradients = Callable[[Tensor], tuple[Tensor, Tensor]]
 """φ and ∇φ at each row."""
+
+# A check from gradients takes at least this many draws, or its own standard errors would be too noisy to use.
+FEWEST_DRAWS = 32
 # At most this share of the draws may fall where the model is not finite, before that is a wall within the bulk.
 LOST_SHARE = 0.02
 # Where ln p − ln q has more variance than this, small skews can add up, and this many pairs of draws look for that.
@@ -52,6 +57,19 @@ class Response:
         return self.curvature_errors - 0.5 * torch.log1p(-self.least_excess.clamp(max=0.99))
 
 
+class _Terms(NamedTuple):
+    """By unknown, with r and x − μ in its sds. Their means over the draws are the estimates."""
+
+    pull: Tensor
+    """r: the mean's error."""
+    stretch: Tensor
+    """r·(x − μ): the relative error of the precision."""
+    square: Tensor
+    """r²: the excess, once the mean's error is taken out."""
+    skew: Tensor
+    """r·(ln p − ln q)."""
+
+
 def respond(
     gradients: Gradients, gaussian: Gaussian, count: int, seed: int, held: Sequence[int] = (), skew: bool = True
 ) -> Response:
@@ -61,10 +79,11 @@ def respond(
     """
     precision, source = gaussian.precision, generator(seed, 2)
     given, variances = conditioning(gaussian, held)
-    sums, pairs, lost, level = gaussian.loc.new_zeros(8, precision.dim), 0, 0, None
-    size, wanted, variance = max(1, CHUNK_ELEMENTS // (4 * precision.dim)), count // 2, 0.0
+    sums, squares = gaussian.loc.new_zeros(2, len(_Terms._fields), precision.dim)
+    pairs, lost, wanted, level, variance = 0, 0, count // 2, None, 0.0
+    at_once = rows_within(CHUNK_ELEMENTS, 4 * precision.dim)
     while pairs + lost < wanted:
-        noise = gaussian.noise(min(size, wanted - pairs - lost), source)
+        noise = gaussian.noise(min(at_once, wanted - pairs - lost), source)
         offsets = given(precision.colour(noise))
         offsets = torch.stack([offsets, -offsets])
         values, slopes = gradients((gaussian.loc + offsets).flatten(0, 1))
@@ -79,17 +98,25 @@ def respond(
             wanted = max(wanted, SKEW_PAIRS) if variance > SKEW_VARIANCE * pairs else wanted
         offsets, slopes = offsets[:, usable], slopes.view_as(offsets)[:, usable]
         pulls = (given(precision.solve(slopes)) - offsets) / variances.sqrt()
-        terms = torch.stack([pulls, pulls * offsets / variances.sqrt(), pulls**2, pulls * ratios[..., None]]).mean(1)
-        sums += torch.cat([terms.sum(1), terms.square().sum(1)])
-    means, squares = (sums / max(pairs, 1)).chunk(2)
-    chances = ((squares - means**2).clamp(min=0) * 2 * math.log(2 * precision.dim) / max(pairs, 1)).sqrt()
-    excess = (means[2] - means[0] ** 2).nan_to_num(1.0, 1.0).clamp(min=0)
+        terms = _Terms(pulls, pulls * offsets / variances.sqrt(), pulls**2, pulls * ratios[..., None])
+        by_pair = torch.stack(terms).mean(1)
+        sums += by_pair.sum(1)
+        squares += by_pair.square().sum(1)
+    is_walled, pairs = lost > LOST_SHARE * (pairs + lost), max(pairs, 1)
+    means = sums / pairs
+    chances = (squares / pairs - means**2).clamp(min=0).sqrt() * largest_by_chance(precision.dim, pairs)
+    return _response(means, chances, is_walled, gap=0.5 * variance / pairs)
+
+
+def _response(means: Tensor, chances: Tensor, is_walled: bool, gap: float) -> Response:
+    mean, chance = _Terms(*means), _Terms(*chances)
+    excess = (mean.square - mean.pull**2).nan_to_num(1.0, 1.0).clamp(min=0)
     # Squares have heavy tails, so one draw can make both the estimate and its error large. That is still evidence.
-    least = torch.maximum(excess - 0.5 * chances[2].nan_to_num(0.0, 0.0), 0.4 * excess)
-    if lost > LOST_SHARE * (pairs + lost):
+    least = torch.maximum(excess - 0.5 * chance.square.nan_to_num(0.0, 0.0), 0.4 * excess)
+    if is_walled:
         least = excess = excess.clamp(min=1.0)
-    off = (means.abs() - chances).nan_to_num().clamp(min=0)
-    return Response(excess, least, off[0], 0.5 * off[1].log1p(), off[3], 0.5 * variance / max(pairs, 1))
+    beyond = _Terms(*(means.abs() - chances).nan_to_num().clamp(min=0))
+    return Response(excess, least, beyond.pull, 0.5 * beyond.stretch.log1p(), beyond.skew, gap)
 
 
 def conditioning(gaussian: Gaussian, held: Sequence[int]) -> tuple[Callable[[Tensor], Tensor], Tensor]:

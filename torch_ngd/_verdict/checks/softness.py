@@ -13,6 +13,7 @@ from ..._base.seeding import generator
 from ..._core.algebra.gaussian import Gaussian
 from .response import Gradients
 
+# Lanczos's steps; the pairs of draws that they average over; and how many sds apart a difference's points are.
 ITERATIONS, PAIRS, REACH = 40, 4, 0.25
 
 

@@ -17,10 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base.chance import largest_by_chance
 from ..._base.seeding import generator
 from ..._core.blocks.grouping import LARGEST_BLOCK
 from ..target import Target
-from .derived import derived_columns, draw_count, largest_by_chance
+from .derived import derived_columns, draw_count
 
 
 class Identity(NamedTuple):

@@ -7,14 +7,16 @@ from collections import deque
 import torch
 from torch import Tensor
 
+from ..._base.memory import STORE
 from ..._core.algebra.gaussian import Gaussian
 from ..checks.response import Gradients
 from ..target import Tick
 
-ITERATIONS = 80
-MEMORY, MEMORY_ELEMENTS = 10, 10**7
+# A start that has not arrived in this many steps is sliding down a funnel. L-BFGS remembers the second number.
+ITERATIONS, MEMORY = 80, 10
 # A start has arrived when its next step promises fewer nats than this.
 ARRIVED = 0.005
+# Armijo's condition: a step must gain this share of its promise.
 SUFFICIENT = 1e-4
 
 
@@ -27,7 +29,7 @@ def distances(gaussian: Gaussian, points: Tensor) -> Tensor:
 def descend(gradients: Gradients, gaussian: Gaussian, starts: Tensor, tick: Tick) -> tuple[Tensor, Tensor, Tensor]:
     """The ends, φ there, and which have come to rest. The Gaussian gives the metric, and ends those that reach it."""
     points, (values, slopes) = starts, _finite(*gradients(starts))
-    pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=max(2, min(MEMORY, MEMORY_ELEMENTS // starts.numel())))
+    pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=max(2, min(MEMORY, STORE // (2 * starts.numel()))))
     ones = torch.ones_like(values)
     scale, share, reach, resting = ones, ones, ones, values.isnan()
     for _ in range(ITERATIONS):

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import torch
 
+from ..._base.memory import CHUNK_ELEMENTS, rows_within
 from ..._base.seeding import generator
 from ..._chains.groups import FEWEST_GROUPS, independent_groups
-from ..._core.algebra.gaussian import CHUNK_ELEMENTS, Gaussian
+from ..._core.algebra.gaussian import Gaussian
 from ..target import Target, Tick
 from .scales import large_factors
 from .scouting import BARRIER, MATTERS
 
+# Each group tries the means of this many others, which cover the range of the effects.
 TRIES = 64
 # A try counts if it is this many sds from the mean.
 APART = 4.0
@@ -24,9 +26,10 @@ def split_unknown(target: Target, gaussian: Gaussian, seed: int, tick: Tick) -> 
         return None
     if (factors := large_factors(target, gaussian)) is not None and factors.is_convex(loc):
         return None
+    at_once = rows_within(CHUNK_ELEMENTS, 4 * len(loc))
     for groups in independent_groups(target.potential, loc, plates, ()):
         table = groups.table
-        for count in map(len, torch.empty(TRIES, device="cpu").split(max(1, CHUNK_ELEMENTS // (4 * len(loc))))):
+        for count in (min(at_once, TRIES - done) for done in range(0, TRIES, at_once)):
             tick("scouting")
             others = torch.randint(len(table), (count, len(table)), generator=source, device="cpu").to(loc.device)
             moves = loc[table[others]] - loc[table]

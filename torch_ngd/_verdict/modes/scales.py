@@ -24,19 +24,28 @@ if TYPE_CHECKING:
 # Each scale is scanned at this many points on either side, out to this far at least, and so many times as far as
 # four fifths of the draws from its prior.
 SCANNED, REACH, BEYOND_DRAWS = 32, 1.0, 1.3
+# Each is a plain run of a large model, and only their range is used.
 PRIOR_DRAWS = 6
 # A mean conflicts with its prior if it lies outside the draws from that by this many times their range.
 CONFLICT = 2.0
 # Each scale is then tried at these rises, in its unconstrained units.
 RISES = (2.0, 4.0, 6.0, 9.0, 13.0)
-# In nats: a dip counts if it is this deep, and a start or a mode if it is no more than the second number worse.
-DIP, MARGIN = 1.0, 10.0
-MOST_DIPS = 3
+# A dip counts if it is this many nats deep. Each costs a fit, so only the best few are tried.
+DIP, MOST_DIPS = 1.0, 3
+# A start or a mode that is more nats worse than this has no mass to speak of, and is not followed up.
+MARGIN = 10.0
 
 
 class Lead(NamedTuple):
     point: Tensor
-    cause: str = ""
+    cause: str
+
+
+class _Start(NamedTuple):
+    """The climb sets out from the best of these points."""
+
+    points: list[Tensor]
+    cause: str
 
 
 def large_factors(target: Target, gaussian: Gaussian) -> Factors | None:
@@ -49,9 +58,9 @@ def leads(target: Target, gaussian: Gaussian, factors: Factors, draws: Tensor, t
     """The modes of the scales' evidence that may matter, beside the fit's. The `draws` are from the prior."""
     held, knows_prior = factors.held.tolist(), len(draws) >= PRIOR_DRAWS // 2
     conflict = _conflict(target, gaussian, draws) if knows_prior else ""
-    starts = [[point] for point in dips(target, gaussian, held, draws, tick)]
+    starts = [_Start([point], "") for point in dips(target, gaussian, held, draws, tick)]
     if conflict or not knows_prior:
-        starts += [[_shifted(gaussian.loc, place, rise) for rise in RISES] for place in held]
+        starts += [_Start([_shifted(gaussian.loc, place, rise) for rise in RISES], conflict) for place in held]
     if not starts:
         return
     from ..._factors.conditional import ConditionalFitter
@@ -60,23 +69,19 @@ def leads(target: Target, gaussian: Gaussian, factors: Factors, draws: Tensor, t
     loc = factors.levels(gaussian.loc).numpy()
     if (home := fitter.cold(loc[held], loc[factors.rest], sd[factors.rest])) is None:
         return
-    for points in starts:
+    for points, cause in starts:
         fits = [fit for point in points if (fit := fitter.near(point.numpy()[held], home, sd[factors.rest]))]
         # Beyond a valley, the evidence either rises or has risen.
         beyond = [f for f in fits if f.evidence > home.evidence - MARGIN or f.slope @ (f.scales - home.scales) > 0]
         if not beyond:
             continue
         fit, covariance = fitter.mode(max(beyond, key=lambda each: each.evidence))
-        if (
-            fit.evidence > home.evidence - MARGIN
-            and (np.abs(fit.scales - home.scales) > 3 * np.sqrt(covariance.diagonal())).any()
-        ):
+        is_elsewhere = (np.abs(fit.scales - home.scales) > 3 * np.sqrt(covariance.diagonal())).any()
+        if fit.evidence > home.evidence - MARGIN and is_elsewhere:
             point = loc.copy()
             point[held], point[factors.rest] = fit.scales, fit.loc
             found = torch.from_numpy(point)
-            yield Lead(
-                found if factors.walks is None else factors.walks.steps(found), conflict if len(points) > 1 else ""
-            )
+            yield Lead(found if factors.walks is None else factors.walks.steps(found), cause)
 
 
 def prior_draws(target: Target, gaussian: Gaussian) -> Tensor:

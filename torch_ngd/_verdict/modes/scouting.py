@@ -16,17 +16,18 @@ from ..._core.control.loop import Run
 from ..._core.control.state import State
 from ..target import Target, Tick, quiet
 from .descent import descend, distances
-from .scales import dips, large_factors, leads, prior_draws
+from .scales import MARGIN, dips, large_factors, leads, prior_draws
 
-MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START = 64, 4, 40
-START_RANGE, START_ELEMENTS = 3.0, 10**5
+# The descents share a check's allowance, at about this many evaluations each, and hold at most so many numbers.
+MOST_STARTS, FEWEST_STARTS, EVALUATIONS_PER_START, START_ELEMENTS = 64, 4, 40, 10**5
+# They start this far around the origin, in unconstrained units: a factor of 20 in a scale.
+START_RANGE = 3.0
+# Each refit costs about what the fit did.
 MAX_REFITS = 4
 # A refit in the basin of a known mode is on its way there, unless it is this many nats better.
 SAME_LOSS = 1.0
 # It creeps if it lacks this many times what its last steps, so many, have gained. A spike of density has no mass.
 CREEP, TRAIL = 3.0, 3
-# A mode whose density is lower by more nats than this is not followed up.
-DENSITY_MARGIN = 10.0
 # Two points share a basin unless φ rises by this much between them.
 BARRIER, LINE_POINTS = 0.3, 16
 # Shrinking into a funnel's neck moves no effect by more sds than this.
@@ -73,12 +74,12 @@ def scout(target: Target, home: Mode, seed: int, funnel: Tensor | None = None, t
         starts = torch.vstack([starts, *dips(target, home.gaussian, shared, draws, tick)])
     ends, values, resting = descend(potential.gradients, home.gaussian, starts, tick)
     level = float(potential.values(home.gaussian.loc[None]))
-    promising = (values < level + DENSITY_MARGIN) & resting
+    promising = (values < level + MARGIN) & resting
     if funnel is None:
         promising |= values < level
     else:
         elsewhere = (((ends - home.gaussian.loc).abs() > ELSEWHERE * home.gaussian.precision.sd) & ~funnel).any(1)
-        promising &= elsewhere | (values < level - DENSITY_MARGIN)
+        promising &= elsewhere | (values < level - MARGIN)
     tried = [home.gaussian.loc]
 
     for index in (index for index in values.argsort().tolist() if promising[index]):
@@ -113,9 +114,11 @@ def _is_futile(target: Target, known: list[Mode], trail: list[tuple[float, float
     if any(not _has_barrier(target, loc, other) for other in better):
         return True
     trail.append((state.loss, float(distances(best.gaussian, loc))))
-    deficit = state.loss - best.loss - 2 * DENSITY_MARGIN
-    if state.level > 0 or len(trail) <= TRAIL:
-        return state.level > 0 and deficit > 0
+    deficit = state.loss - best.loss - 2 * MARGIN
+    if state.level > 0:  # It has settled.
+        return deficit > 0
+    if len(trail) <= TRAIL:
+        return False
     gain, approach = (before - now for before, now in zip(trail[-1 - TRAIL], trail[-1], strict=True))
     return approach > 0 and deficit > CREEP * max(gain, 0)
 

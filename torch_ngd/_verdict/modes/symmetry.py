@@ -13,15 +13,14 @@ from torch import Tensor
 
 from ..._base.seeding import generator
 from ..._core.algebra.gaussian import Gaussian
+from ..._core.control.stopping import COARSE_ROUNDING
 from ..target import Target
+from .scouting import CHANGED
 
 # Signs are changed in up to so many variables at once, out of those whose means lie the most sds from zero.
 TOGETHER, CANDIDATES = 3, 6
-# A symmetry matters if it moves some mean by this many sds.
-MOVES = 2.0
+# A longer axis is one of rows, and not of latent traits.
 MOST_ROTATED = 64
-# In nats. Beyond this, rounding would hide a difference that the data make.
-COARSEST = 0.05
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Symmetry:
         """Whether they are at the same mode, but for the symmetry."""
         first, second = self.invariants(torch.stack([one.loc, other.loc]))
         sd = self.invariants(torch.stack([one.precision.sd, other.precision.sd])).norm(dim=0)
-        return float(((first - second).abs() / sd).max()) < MOVES
+        return float(((first - second).abs() / sd).max()) < CHANGED
 
     @property
     def problem(self) -> str:
@@ -72,14 +71,14 @@ def find_symmetry(target: Target, gaussian: Gaussian, seed: int) -> Symmetry | N
     source, potential = generator(seed, 13), target.potential
     points = gaussian.at(gaussian.noise(2, source))
     values = potential.values(points)
-    tolerance = min(COARSEST, 1e-6 + 16 * torch.finfo(potential.dtype).eps * float(values.abs().max()))
+    tolerance = min(COARSE_ROUNDING, 1e-6 + 16 * torch.finfo(potential.dtype).eps * float(values.abs().max()))
     found, turned = [], []
     for tables in _candidates(target.shapes or [gaussian.loc.shape], gaussian):
         size = tables[0].shape[1]
         matrix = (_orthogonal(1, size, source) if size > 1 else -torch.ones(1, 1, 1, device="cpu")).to(points)
         symmetry = Symmetry(tables, tuple(_variable(potential.name(int(table[0, 0]))) for table in tables))
         moves = (symmetry.turned(gaussian.loc[None], matrix)[0] - gaussian.loc) / gaussian.precision.sd
-        if float(moves.abs().max()) > MOVES:
+        if float(moves.abs().max()) > CHANGED:
             found.append(symmetry)
             turned.append(symmetry.turned(points, matrix))
     if not found:

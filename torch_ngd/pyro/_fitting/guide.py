@@ -15,8 +15,10 @@ from pyro.infer.autoguide import AutoContinuous, init_to_median
 from torch import Tensor
 
 from ..._base.arguments import check_positive
+from ..._base.chance import SUMMARY_DRAWS
+from ..._base.limits import MAX_DENSE
 from ..._base.seeding import generator
-from ..._core.algebra.dense import MAX_DENSE, check_dense_size
+from ..._core.algebra.dense import check_dense_size
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import INIT_SCALE, as_working
 from ..._report.summary import check_quantiles, monotone_quantiles, sample_quantiles
@@ -29,8 +31,6 @@ from .._model.sites import Layout
 from .._model.subsampling import batch_sizes
 from . import parameters
 from .distributions import SparseAffine, SparseNormal
-
-QUANTILE_DRAWS = 4000
 
 
 class AutoPrecisionNormal(AutoContinuous):
@@ -275,7 +275,7 @@ class AutoPrecisionNormal(AutoContinuous):
         layout = self._layout
         locs, sds = layout.split(gaussian.loc), layout.split(gaussian.precision.sd)
         drawn: dict[str, list[Tensor]] = {name: [] for name, site in layout.items() if not site.elementwise}
-        for points in gaussian.draws(QUANTILE_DRAWS if drawn else 0, generator(0)):
+        for points in gaussian.draws(SUMMARY_DRAWS if drawn else 0, generator(0)):
             values = self._values(points, args, kwargs)
             for name, parts in drawn.items():
                 parts.append(values[name].clone())

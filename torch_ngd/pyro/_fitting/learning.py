@@ -16,11 +16,13 @@ from torch import Tensor
 from ..._base.errors import NonFiniteError
 from ..._core.algebra.gaussian import working_dtype
 
+# Adam's, for the model's own parameters. Each one's rate then adapts.
 INITIAL_RATE = 0.05
-WINDOW = 20
-NOISY_WINDOW = 100
+# The steps over which progress is judged; and on minibatches, whose noise takes longer to average.
+WINDOW, NOISY_WINDOW = 20, 100
 # How far noise may move a settled parameter, in units of the sd that its curvature implies.
 RATTLE = 0.2
+# The parameters have arrived once a Newton step on them would gain less than this.
 NEGLIGIBLE_NATS = 1e-5
 
 

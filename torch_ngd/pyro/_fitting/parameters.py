@@ -16,8 +16,9 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._base.errors import CheckpointError
+from ..._base.limits import MAX_DENSE
 from ..._core.algebra.blocks import BlockPrecision
-from ..._core.algebra.dense import MAX_DENSE, DensePrecision
+from ..._core.algebra.dense import DensePrecision
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.algebra.start import as_working, dense_start, initial_sd
 from .._internals import handler_stack, stored_params

@@ -15,6 +15,7 @@ from .execution import Execution, Message, is_derived
 from .missing import counted, declared_support, opted_out, unwrapped
 from .sites import Layout
 
+# They place a wall to a billionth of the distance to it.
 BISECTIONS = 30
 Run = Callable[[Tensor], Execution]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from inspect import getattr_static
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +16,19 @@ from .execution import Execution, Message
 MOST_QUANTITIES, MOST_ELEMENTS = 32, 64
 
 
+class _Quantity(NamedTuple):
+    name: str
+    elements: Tensor
+    """On the scale on which a Gaussian suits them best."""
+    summands: Tensor
+    """On the scale on which people add them up."""
+
+
 def derived_values(run: Execution, deterministic: Iterable[str], observed: Iterable[str]) -> dict[str, Tensor]:
     """Flat, by a name for the user."""
-    quantities = [(f"site {name!r}", value := site["value"], value) for name, site in _among(run, deterministic)]
-    quantities = [each for each in quantities if each[1].layout == torch.strided and not each[1].is_complex()]
+    values = [(name, site["value"]) for name, site in _among(run, deterministic)]
+    plain = [(name, value) for name, value in values if value.layout == torch.strided and not value.is_complex()]
+    quantities = [_Quantity(f"site {name!r}", value, value) for name, value in plain]
     quantities += [each for name, site in _among(run, observed) for each in _predictors(name, site["fn"])]
     found = {"nothing": run.like[:1] * 0}  # A constant, which no check minds, so that there is always a column.
     for name, elements, summands in quantities[:: 1 + len(quantities) // MOST_QUANTITIES]:
@@ -32,8 +42,8 @@ def _among(run: Execution, names: Iterable[str]) -> list[tuple[str, Message]]:
     return [(name, run.sites[name]) for name in names if name in run.sites]
 
 
-def _predictors(site: str, fn: object) -> Iterator[tuple[str, Tensor, Tensor]]:
-    """Each parameter that the distribution was given: on its link's scale, and on the data's."""
+def _predictors(site: str, fn: object) -> Iterator[_Quantity]:
+    """Each parameter that the distribution was given."""
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
     try:
@@ -47,4 +57,4 @@ def _predictors(site: str, fn: object) -> Iterator[tuple[str, Tensor, Tensor]]:
             continue
         is_positive = constraint in (constraints.positive, constraints.nonnegative)
         linked = value.log() if is_positive else torch.logit(value) if name == "probs" else value
-        yield f"the {name} of site {site!r}", linked, value.sigmoid() if name == "logits" else value
+        yield _Quantity(f"the {name} of site {site!r}", linked, value.sigmoid() if name == "logits" else value)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._base.batching import gathered
 from ..._base.seeding import derive, generator, seeded
+from ..._compiler.program import form
 from ..._core.algebra.gaussian import Gaussian
 from ..._core.integration.distributed import ALONE, Ranks
 from ..._core.integration.potential import Potential, derivative
@@ -46,6 +47,7 @@ class ModelPotential(Potential):
         self.strict = pyro.distributions.is_validation_enabled()
         self._batches, self._assistant = Batches(seed), Assistant()
         self._pins: Pins | None = None
+        self._derived_shapes: dict[str, torch.Size] = {}
 
     def name(self, index: int) -> str:
         return self.layout.name(index)
@@ -62,7 +64,7 @@ class ModelPotential(Potential):
     def ways(self) -> list[Callable[..., Any]]:
         return [*super().ways(), self._assistant.map]
 
-    def trace(self, point: Tensor) -> Any:
+    def trace(self, point: Tensor) -> form.Program:
         with plain_safe_log():
             return super().trace(point)
 
@@ -119,12 +121,11 @@ class ModelPotential(Potential):
 
     def derived(self, points: Tensor) -> dict[str, Tensor]:
         """Elements and totals of the deterministic sites and the predictors, at each row."""
-        usual = self.survey.derived_shapes
+        usual = self._derived_shapes or self._measure_derived(points[0])
 
         def values(point: Tensor) -> dict[str, Tensor]:
             found = derived_values(self.run(point), self.survey.derived, self.survey.observed)
             # A model that branches may derive other things at other points. Those are not checked.
-            usual.update({} if usual else {name: each.shape for name, each in found.items()})
             lacking = point.new_full((), math.nan)
             return {
                 name: found[name].to(point) if name in found and found[name].shape == shape else lacking.expand(shape)
@@ -137,6 +138,13 @@ class ModelPotential(Potential):
             return own
         shards = enumerate(self.ranks.gather({name: part.cpu() for name, part in own.items()}))
         return {f"{name} on rank {rank}": part for rank, shard in shards for name, part in shard.items()}
+
+    def _measure_derived(self, point: Tensor) -> dict[str, torch.Size]:
+        """At a draw from the fit, and not at the survey's point, since a start may take a branch that no draw does."""
+        with torch.no_grad(), self.context():
+            found = derived_values(self.plain_run(point), self.survey.derived, self.survey.observed)
+        self._derived_shapes = {name: each.shape for name, each in found.items()}
+        return self._derived_shapes
 
     def constrain(self, points: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The latent sites' values and log-Jacobians at each row, differentiably."""

@@ -15,13 +15,14 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..._base.batching import is_out_of_memory
+from ..._base.chance import BEYOND_DOUBT
+from ..._base.limits import MAX_WHOLE_DATA
 from ..._base.seeding import seeded
 from .execution import Message, Program, convert_observation, unchecked
 from .supports import bijection, latent_support
 
-# The most elements that the sites may have with all the rows.
-MOST_ELEMENTS = 20_000_000
-BATCHES, STANDARD_ERRORS = 16, 6.0
+# The mean of this many batches must agree with the log density of all the rows.
+BATCHES = 16
 
 
 def with_all_rows(program: Program) -> Program:
@@ -30,7 +31,7 @@ def with_all_rows(program: Program) -> Program:
     try:
         with unchecked(), torch.no_grad(), seeded(0):
             sites = (site for site in _run(program, {}).nodes.values() if site["type"] == "sample")
-            if sum(site["value"].numel() / _share(site) for site in sites) > MOST_ELEMENTS:
+            if sum(site["value"].numel() / _share(site) for site in sites) > MAX_WHOLE_DATA:
                 return program
             run = _run(whole, {})
             values = {name: site["value"] for name, site in run.nodes.items() if _is_latent(site)}
@@ -40,7 +41,7 @@ def with_all_rows(program: Program) -> Program:
         if is_out_of_memory(error):
             raise
         return program
-    allowed = STANDARD_ERRORS * estimates.std() / math.sqrt(BATCHES) + 1e-4 * abs(total)
+    allowed = BEYOND_DOUBT * estimates.std() / math.sqrt(BATCHES) + 1e-4 * abs(total)
     return whole if abs(estimates.mean() - total) <= allowed else program
 
 

@@ -34,8 +34,6 @@ class Survey:
     params: dict[str, Param] = field(default_factory=dict)
     derived: dict[str, int] = field(default_factory=dict)
     """The size of each deterministic site that can be reported."""
-    derived_shapes: dict[str, torch.Size] = field(default_factory=dict)
-    """Of what the checks read, at the first point that they read."""
     discrete: list[str] = field(default_factory=list)
     """The enumerated sites, and the deterministic ones that follow them."""
     observed: dict[str, Tensor] = field(default_factory=dict)

@@ -17,8 +17,8 @@ from torch.distributions import Distribution
 from ..._base.batching import Batcher, gathered, stacked
 from ..._base.errors import warn
 from ..._base.internals import tree_flatten, tree_unflatten
+from ..._base.memory import ALL_TENSORS, LARGEST_TENSOR
 from ..._base.seeding import seeded
-from ..._core.integration.potential import ALL_TENSORS, LARGEST_TENSOR
 from .._internals import DETERMINISTIC
 from .._model.execution import is_derived, is_enumerated
 from .._model.missing import padded

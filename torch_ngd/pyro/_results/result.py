@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._base.arguments import check_count
 from ..._base.batching import gathered
+from ..._base.chance import SUMMARY_DRAWS
 from ..._base.errors import ConvergenceWarning, warn
 from ..._base.seeding import generator, seeded
 from ..._base.threads import managed
@@ -38,8 +39,6 @@ from .changes import check_handlers, outdated
 from .nuts import run_nuts
 from .predictor import Predictor
 from .rows import IMPUTED
-
-SUMMARY_DRAWS = 4000
 
 
 class PyroResult(Result):
