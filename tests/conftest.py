@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,7 +9,12 @@ import torch
 import torch_ngd
 
 SHARED = Path(os.environ.get("TORCH_NGD_REFERENCES", Path(__file__).resolve().parents[2] / "shared"))
-torch.set_num_threads(1)  # The tests run in parallel processes.
+# The tests run in parallel processes.
+torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise every full collection walks through all that the libraries hold.
 
 
 @pytest.fixture(autouse=True)

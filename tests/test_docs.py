@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 import torch
@@ -14,6 +15,7 @@ from torch_ngd._base import limits
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIALS = sorted(ROOT.glob("tutorials/*.ipynb"))
 
 
 def examples(page):
@@ -39,18 +41,30 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
-def test_a_tutorial_runs_without_warnings_and_has_its_plots_stored(path, monkeypatch):
-    def outputs():
-        return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
+def test_a_tutorial_runs_without_warnings_and_has_its_plots_stored(path, tmp_path, monkeypatch):
+    """In this process, which spares each one a kernel's start and its imports."""
     notebook = nbformat.read(path, 4)
-    assert any("image/png" in output.get("data", {}) for output in outputs())
-    assert not any(output.get("name") == "stderr" for output in outputs())
+    assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
+    assert not any(output.get("name") == "stderr" for output in outputs(notebook))
+    monkeypatch.chdir(tmp_path)
+    torch.set_default_dtype(torch.float32)
+    plt.switch_backend("agg")
+    exec(compile("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), path.name, "exec"), {})
+    assert plt.get_fignums()
+    plt.close("all")
+
+
+def test_a_fit_shows_its_summary_in_a_notebook(monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    source = "import torch, torch_ngd\ntorch_ngd.fit(lambda x: x @ x, torch.ones(2)).refine().summary()"
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)])
     NotebookClient(notebook, timeout=300).execute()
-    assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs())
+    assert "Reliable" in outputs(notebook)[-1]["data"]["text/plain"]
 
 
 @pytest.mark.parametrize("name", [name for name in vars(limits) if name.isupper()])

@@ -411,7 +411,7 @@ def test_importance_sampling_finds_the_integral_and_the_errors(monkeypatch):
     monkeypatch.setattr(importance, "CHUNK_ELEMENTS", 50_000)
     pool = Pool(PROPOSAL, shifted_normal, 60_000, 0)
     close(pool.log_mean, LOG_INTEGRAL, 0.01)
-    close(torch.stack(pool.errors()), [[0.2, 0], [math.log(1.25), math.log(0.8)]], 0.015)
+    close(torch.stack(pool.errors), [[0.2, 0], [math.log(1.25), math.log(0.8)]], 0.015)
     exact, own = (
         dist.Normal(torch.tensor([1.4, 2.0]), torch.tensor([2.5, 0.4])),
         dist.Normal(PROPOSAL.loc, PROPOSAL.precision.sd),

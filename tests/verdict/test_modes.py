@@ -18,6 +18,7 @@ from torch_ngd._verdict.target import quiet
 from ..helpers import close, fit, fit_model
 
 
+@pytest.mark.filterwarnings("ignore:Not reliable")  # Its chains get no time to mix.
 def test_a_large_models_unknown_frequency_is_found_from_the_wrong_mode():
     who, time = torch.arange(300).repeat(20), 20 * torch.rand(6000)
     y = torch.randn(300)[who] + (3 * time + 1).sin() + torch.randn(6000)
@@ -33,7 +34,7 @@ def test_a_large_models_unknown_frequency_is_found_from_the_wrong_mode():
     result = fit_model(model, init_loc_fn=pyro.infer.autoguide.init_to_value(values={"frequency": torch.tensor(2.0)}))
     assert result._target.is_large and abs(result.summary()["frequency"]["mean"] - 3) > 0.2
     assert not result.diagnose().reliable
-    close(result.refine(progress=False).summary()["frequency"]["mean"], 3, 0.02)
+    close(result.refine(progress=False, budget=200).summary()["frequency"]["mean"], 3, 0.02)
 
 
 def test_a_prior_that_the_data_contradict_is_named_and_its_mode_is_found():

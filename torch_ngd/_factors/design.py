@@ -34,6 +34,10 @@ class Monomials:
     one: int
 
 
+Atoms = Monomials
+"""Its name in the graphs that 8269828 pickled."""
+
+
 class Design:
     """One predictor for each row."""
 

@@ -176,7 +176,7 @@ def _is_sharp(pool: Pool) -> bool:
 
 def _weighted(pool: Pool) -> Evidence:
     chance = largest_by_chance(len(pool.gaussian.loc), pool.effective) * (0.5 if _is_sharp(pool) else 1.5)
-    return Evidence("importance sampling", *pool.errors(), chance)
+    return Evidence("importance sampling", *pool.errors, chance)
 
 
 def _decisive(target: Target, pool: Pool, response: Response | None, seed: int, may_sample: bool) -> Evidence:

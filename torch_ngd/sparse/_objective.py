@@ -18,6 +18,7 @@ from .._core.control.step import step
 from .._core.integration.objective import Objective
 from .._core.options import Options
 from .._factors.blocks import Blocks
+from .._factors.design import Monomials
 from .._factors.families import AT_MEAN, Tally
 from .._factors.linear import Array
 from .._factors.marginals import RULE_LEVELS
@@ -61,6 +62,9 @@ class GraphObjective(Objective):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "integrators" not in state:
             vars(self).update(state)
+            if "_tiers" in state:  # Pickled by 8269828, under other names.
+                self._rule_levels, former = vars(self).pop("_tiers"), vars(vars(self.factors).pop("atoms"))
+                self.factors.monomials = Monomials(former["labels"], former["unknowns"], former["one"])
             return
         # Pickled before graphs shared the engine. What the user gave is all there.
         old = sorted(state["integrators"], key=lambda each: not each.family.differentiable)[0]

@@ -19,8 +19,8 @@ OVERSHOOT = 0.3
 LONG_MOVE = 3.0
 # The most by which a step down such a wall is stretched. Further would often leap the valley.
 MAX_REACH = 4.0
-# How much the trust region grows after a success.
-GROWTH = 3.0
+# How much the trust region grows after a step that was quadratic, still steep at its end, or neither.
+GROWTH_QUADRATIC, GROWTH_STEEP, GROWTH = 10.0, 3.0, 1.5
 # How much it shrinks after a step to where V is not finite, and at most and at least after other failures.
 SHRINK_BLIND, SHRINK_MOST, SHRINK_LEAST = 0.1, 0.3, 0.5
 # A failure within this many sds is the fault of the precision's step, which only the rate can shorten.
@@ -50,7 +50,8 @@ class Pace:
         if on_wall and at_once and lr == 1 and proposal.fall < 0.9 * self.budget:
             reach = min(2 * self.reach, MAX_REACH)
         floor = max(self.floor * 0.1, LOWEST_FLOOR) if at_once else self.floor
-        budget = math.inf if trial.move < SHORT_MOVE else max(GROWTH * proposal.fall, 1.0)
+        growth = GROWTH_QUADRATIC if trial.quadratic else GROWTH_STEEP if steepness > OVERSHOOT else GROWTH
+        budget = math.inf if trial.move < SHORT_MOVE else max(growth * proposal.fall, 1.0)
         return Pace(damping, reach, floor, budget)
 
     def after_acceleration(self, trial: Trial) -> Pace:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -61,6 +62,7 @@ class Pool:
     def pareto_k(self) -> float:
         return smooth(self.log_ratios)[1]
 
+    @cached_property
     def errors(self) -> tuple[Tensor, Tensor]:
         """How far the weights move each mean, in sds, and each log sd."""
         sd = self.gaussian.precision.sd
@@ -81,7 +83,9 @@ class Pool:
     def _noise(self) -> Iterator[Tensor]:
         source, chunk = generator(self._seed), rows_within(CHUNK_ELEMENTS, self.gaussian.precision.dim)
         for start in range(0, self.count, chunk):
-            noise = self.gaussian.noise(min(chunk, self.count - start), source)
+            # Single precision is several times as quick to draw, and the wide draws reach the far tails.
+            shape = min(chunk, self.count - start), self.gaussian.precision.dim
+            noise = torch.randn(shape, generator=source, dtype=torch.float32, device="cpu").to(self.gaussian.loc)
             wide = noise[-start % WIDE_EVERY :: WIDE_EVERY]
             normals = torch.randn(len(wide), DEGREES, generator=source, device="cpu").to(noise)
             wide /= normals.square().mean(1, keepdim=True).sqrt()  # Student's t is a normal over √(χ²/ν).
