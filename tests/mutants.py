@@ -58,6 +58,9 @@ HARMLESS = {
     "(starts[second + 1] + starts[second])": "it only chooses the quicker of two ways",
     "((-0.5 * scores ** 2).exp() * sds)": "it only steers a search within its bracket",
     "(costs.FAMILY_OVERHEAD / len(self.families))": "it only prices a route",
+    "(torch.bincount(chosen, minlength=len(weights)).to(weights) * most)": "the variances are rescaled afterwards",
+    "(float(self.gradient @ self.gradient) - float(self.curvature @ self.curvature))": "it is as finite as the sum",
+    "(weights @ nodes ** 2 + means ** 2)": "those means are zero at the answer",
 }
 
 

@@ -28,6 +28,8 @@ from torch_ngd._refine.mixture import Mixture
 from torch_ngd._refine.nesting import skews
 from torch_ngd._refine.nesting.structures import SparseStructure, Split
 from torch_ngd._refine.posterior import Draws
+from torch_ngd._sparse_algebra import ldl
+from torch_ngd._sparse_algebra.cholesky import Cholesky
 from torch_ngd._sparse_algebra.pattern import Pattern
 from torch_ngd._sparse_algebra.precision import SparsePrecision
 from torch_ngd._sparse_algebra.sums import RunningSums, SummedPrecision, from_entries
@@ -77,10 +79,10 @@ def crossed():
 
 
 def summed():
+    """Two walks, of different lengths."""
     levels, matrix = chain()
-    sums, factors = torch.eye(SIZE), 0.5 + torch.rand(SIZE)
-    sums[2:, 2:] = torch.ones(SIZE - 2, SIZE - 2).tril()
-    precision = SummedPrecision(levels, RunningSums(SIZE, [np.arange(2, SIZE)[None]]), factors)
+    sums, factors = torch.block_diag(torch.eye(2), torch.ones(4, 4), torch.ones(6, 6)).tril(), 0.5 + torch.rand(SIZE)
+    precision = SummedPrecision(levels, RunningSums(SIZE, [np.arange(2, 6)[None], np.arange(6, SIZE)[None]]), factors)
     return precision, (sums / factors).T @ matrix @ (sums / factors)
 
 
@@ -142,6 +144,17 @@ def test_every_precision_is_its_matrix_also_stretched_scaled_and_unpacked(kind):
 def test_independent_steps_have_their_precision_in_the_levels():
     sd = 0.5 + torch.rand(SIZE)
     assert_is(summed()[0].uncorrelated(sd), torch.diag(sd**-2))
+
+
+def test_a_dense_tail_is_the_upper_triangle_row_by_row():
+    values = np.arange(20.0)
+    close(ldl.unpacked(values, 5)[np.triu_indices(5)], values[5:], 0)
+
+
+def test_a_dense_tails_pivots_are_raised_to_their_floors():
+    pattern = with_a_dense_tail()[0].pattern
+    values = 0.01 * (pattern.rows == pattern.columns)
+    close(Cholesky(pattern, values, np.full(pattern.size, 0.04)).pivots, 0.04, 1e-12)
 
 
 def test_shifts_are_in_sds_and_log_sds():
@@ -304,6 +317,12 @@ def test_a_mixtures_moments_and_quantiles_are_those_of_its_components_and_its_dr
     close(mixture.covariance(torch.arange(4)), expected, 1e-10)
 
 
+def test_quantiles_are_found_across_a_gap_between_the_components():
+    weights, locs, sds = torch.tensor([0.2, 0.5, 0.3]), torch.tensor([[-30.0], [5], [40]]), torch.ones(3, 1)
+    found = mixtures._normal_mixture_quantiles(weights, locs, sds, torch.tensor([0.1, 0.45, 0.85]))
+    close(found, locs, 1e-4)
+
+
 def test_few_stored_draws_give_their_sds_with_the_fits_correlations():
     (precision, matrix), points = dense(), torch.randn(15, SIZE)
     found = Draws(points).gaussian(Gaussian(points[0], precision))
@@ -380,7 +399,7 @@ def test_effective_draws_and_r_hat_are_those_of_an_autoregression():
     halves = torch.cat(draws[..., 0].chunk(2), 1)
     within = halves.var(0).mean()
     close(mixing.mixing(draws[..., :1])[1], ((within * 1999 / 2000 + halves.mean(0).var()) / within).sqrt(), 0.05)
-    close(mixing.spread_noise(torch.randn(200, 400, 1)) * math.sqrt(2 * 80_000), 1, 0.1)
+    close(mixing.spread_noise(5 + torch.randn(200, 400, 1)) * math.sqrt(2 * 80_000), 1, 0.1)
     close(mixing._luck(1000, 16), scipy.stats.chi2.ppf(0.999, 15) / 15, 0.02)
 
 
@@ -419,6 +438,11 @@ def test_importance_sampling_finds_the_integral_and_the_errors(monkeypatch):
     close(pool.log_ratios.mean(), LOG_INTEGRAL - torch.distributions.kl_divergence(own, exact).sum(), 0.01)
     close(torch.stack(torch.std_mean(pool.resampled(20_000, None), 0)), [[2.5, 0.4], [1.4, 2.0]], 0.05)
     close(systematic_resample(torch.tensor([0.1, 0.6, 0.3]), 100, None).bincount(), [10, 60, 30], 0)
+
+
+def test_importance_sampling_declines_the_evidence_from_a_poor_proposal():
+    far = Gaussian(PROPOSAL.loc + 8 * PROPOSAL.precision.sd, PROPOSAL.precision)
+    assert evidence._by_importance(shifted_normal, far, 0) is None
 
 
 @pytest.mark.parametrize("method", ["importance", "bridge"])
