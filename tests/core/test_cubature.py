@@ -47,3 +47,8 @@ def test_the_projection_is_the_papers_formula_for_a_rule_of_degree_four():
     rule = cubature.gauss_hermite(3, 4)
     second = (rule.points[:, :, None] * rule.points[:, None] - torch.eye(3)).flatten(1)
     close(rule.projection, torch.cat([rule.points, second], 1).T * rule.weights, 1e-12)
+
+
+def test_a_large_rule_has_unit_covariance():
+    rule = cubature.quasi_monte_carlo(450, 904, 0)
+    close(rule.points.T * rule.weights @ rule.points, torch.eye(450), 1e-12)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base import costs
 from ..._base.limits import MAX_GRID_POINTS, MAX_VALUE_DIM
 from ..options import Options
 
@@ -118,8 +119,15 @@ def quasi_monte_carlo(dim: int, count: int, seed: int) -> Rule:
     # The shift alone would put all points at one offset in their cells; jitter the digits below the cells.
     jitter = torch.randint(cells, digits.shape, generator=generator)
     half = torch.special.ndtri(((digits ^ shift ^ jitter).double() + 0.5) / resolution)
-    left, _, right = torch.linalg.svd(half, full_matrices=False)
-    return _symmetric(math.sqrt(pairs) * left @ right)
+    return _symmetric(math.sqrt(pairs) * _orthonormalised(half))
+
+
+def _orthonormalised(columns: Tensor) -> Tensor:
+    """The nearest orthonormal ones. For a large model that would outlast a step, and Gram–Schmidt's are as good."""
+    if columns.shape[1] > costs.SMALL:
+        return torch.linalg.qr(columns).Q
+    left, _, right = torch.linalg.svd(columns, full_matrices=False)
+    return left @ right
 
 
 @_on_cpu
