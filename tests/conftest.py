@@ -15,6 +15,7 @@ torch.set_num_threads(1)
 
 def pytest_collection_finish():
     gc.freeze()  # Otherwise every full collection walks through all that the libraries hold.
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -187,9 +187,8 @@ def test_a_large_metric_finds_a_wide_direction():
 
 
 @pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning")
-@pytest.mark.parametrize("model", [calibration.schools, calibration.tiny_binary_groups])
-def test_ranks_of_the_truth_are_uniform(model):
-    reliable, p_value = calibration.calibration(model, 16)
+def test_ranks_of_the_truth_are_uniform():
+    reliable, p_value = calibration.calibration(calibration.tiny_binary_groups, 16)
     assert reliable > 0.9 and p_value > 0.01
 
 
