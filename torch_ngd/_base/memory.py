@@ -12,7 +12,7 @@ LARGEST_TENSOR, ALL_TENSORS = 2**19, 2**24
 CHUNK_ELEMENTS = 4_000_000
 """A chunk of draws: enough to hide the overhead, and little beside a large model's own data."""
 STORE = 20_000_000
-"""What a method keeps until it ends, such as its recent steps or a pool of draws."""
+"""What a method keeps until it ends, such as its recent steps or its resampled draws."""
 KEPT_DRAWS, KEPT_NODES = 50_000_000, 200_000_000
 """What a refined result keeps. A node needs more than a draw does, since it holds a precision."""
 

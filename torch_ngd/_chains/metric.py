@@ -17,7 +17,7 @@ from .._core.algebra.gaussian import Precision
 
 # This many imaginary draws from a standard normal, for each direction, steady the estimate.
 PRIOR_DRAWS = 0.2
-# The change is a diagonal, and at most this many directions from each of the two, if they are off by this factor.
+# The draws and the gradients each suggest this many directions. Those that are off by the second number are kept.
 RANK, OFF = 12, 1.4
 # No direction is stretched so far that its gradients have a larger sd than this, as two narrow modes would have it.
 STIFFEST = 2.0

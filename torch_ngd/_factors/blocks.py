@@ -127,10 +127,8 @@ class Blocks(Family):
                 smoothing = np.repeat(self._scale**2 * np.eye(size)[..., None], means.shape[1], 2)
                 yield rows, _convexified(*self._integrate(rows, 0, means, smoothing))
             else:
-                yield (
-                    rows,
-                    self._integrate(rows, rule_level, means, tally.pairs[self.slices[0]][self._pairs[..., rows]]),
-                )
+                covariances = tally.pairs[self.slices[0]][self._pairs[..., rows]]
+                yield rows, self._integrate(rows, rule_level, means, covariances)
 
     def _integrate(self, rows: slice, rule_level: int, means: Tensor, covariances: Array) -> Block:
         function, reduction, rule = self.function, self.reduction, self.rule(rule_level)

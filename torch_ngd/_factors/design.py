@@ -47,9 +47,8 @@ class Design:
         uses, varies = np.bincount(matrix.indices, minlength=self.size), monomials.unknowns < monomials.one
         used = np.flatnonzero((uses > 0) & varies)
         length = uses[used].sum() / self.count
-        is_wide = (
-            alone and length > max(WIDE, WIDER_THAN_TALL * self.count) and np.ptp(monomials.coefficient_ids[used]) == 0
-        )
+        is_long = length > max(WIDE, WIDER_THAN_TALL * self.count)
+        is_wide = alone and is_long and np.ptp(monomials.coefficient_ids[used]) == 0
         is_common = (uses > DENSE_SHARE * self.count) & (self.count >= DENSE_ROWS)
         self.is_wide, is_dense = bool(is_wide), varies & ((uses > 0) if is_wide else is_common)
         self.columns = np.flatnonzero(is_dense)

@@ -60,11 +60,8 @@ class Squares(Family):
     """One coefficient times Σ wᵢ ηᵢ². Its expectation has a closed form, and its curvature is formed once."""
 
     def __init__(self, design: Design, weights: Array, coefficient_id: int) -> None:
-        self.design, self.weights, self.coefficient_id = (
-            design,
-            np.array(np.broadcast_to(weights, design.count), float),
-            coefficient_id,
-        )
+        self.design, self.coefficient_id = design, coefficient_id
+        self.weights = np.array(np.broadcast_to(weights, design.count), float)
         coupling = Coupling(design, design)
         self.gram = coupling.pull_back(self.weights)
         self.couplings = [Pairs(coupling.first, coupling.second, design if design.is_wide else None)]
@@ -137,7 +134,7 @@ class Rows(Family):
     def integrate(self, tally: Tally, moments: list[Array], rule_level: int, rows: Array | None = None) -> Integrals:
         """`moments` holds the means and then the covariances, of the chosen `rows`."""
         kernel, count = _kernel(*self._shape, rule_level), len(moments[0])
-        columns = [*self.columns, *(tally.coefficients[coefficient_ids] for coefficient_ids in self.coefficient_ids)]
+        columns = [*self.columns, *(tally.coefficients[ids] for ids in self.coefficient_ids)]
         found = np.empty((1 + len(moments) + len(self.coefficient_ids), count))
         inputs = np.empty((min(count, IN_CACHE), len(moments) + len(columns)))
         for start in range(0, count, IN_CACHE):
@@ -177,27 +174,21 @@ class Rows(Family):
         for coupling, own, slopes in zip(self.couplings, self.slices, found.by_covariance, strict=True):
             if rule_level != AT_MEAN:
                 tally.by_pair[own] = coupling.pull_back(slopes)
-        for coefficient_ids, slopes in zip(self.coefficient_ids, found.by_coefficient, strict=True):
-            np.add.at(tally.by_coefficient, coefficient_ids, slopes if len(coefficient_ids) > 1 else slopes.sum())
+        for ids, slopes in zip(self.coefficient_ids, found.by_coefficient, strict=True):
+            np.add.at(tally.by_coefficient, ids, slopes if len(ids) > 1 else slopes.sum())
 
 
 @lru_cache(maxsize=32)
 def _kernel(
-    steps: tuple[Step, ...], dim: int, numbers: tuple[float | None, ...], coefficient_ids: int, rule_level: int
+    steps: tuple[Step, ...], dim: int, numbers: tuple[float | None, ...], coefficient_count: int, rule_level: int
 ) -> Kernel:
     """Takes a row as a point: its means, covariances, data and coefficients. The curvature is by Stein's identity."""
     builder, pairs = Builder(CPU), list(combinations_with_replacement(range(dim), 2))
-    source = Input(dim + len(pairs) + numbers.count(None) + coefficient_ids, DOUBLE)
+    source = Input(dim + len(pairs) + numbers.count(None) + coefficient_count, DOUBLE)
     inputs = iter([Value(builder, source, (source.size,))[number] for number in range(source.size)])
     means, covariances = [next(inputs) for _ in range(dim)], {pair: next(inputs) for pair in pairs}
     data = [next(inputs) if number is None else builder.number(number, DOUBLE) for number in numbers]
-    rule = (
-        marginal_rule(dim, rule_level)
-        if rule_level >= 0
-        else _point(dim)
-        if rule_level == AT_MEAN
-        else cubature.spherical(dim)
-    )
+    rule = _row_rule(dim, rule_level)
     nodes = [builder.constant(column.contiguous()) for column in rule.points.T]
     root = _root(means, covariances)
     spread = [
@@ -218,6 +209,12 @@ def _kernel(
     outputs += [curvatures[pair] * (0.5 if pair[0] == pair[1] else 1) for pair in pairs] + slopes[dim:]
     reads = {str(number): _own_node(builder, each.reshape(1), 1).read() for number, each in enumerate(outputs)}
     return Kernel(Program(source, reads, CPU), hot=True)
+
+
+def _row_rule(dim: int, rule_level: int) -> Rule:
+    if rule_level == AT_MEAN:
+        return _point(dim)
+    return cubature.spherical(dim) if rule_level == NOISE else marginal_rule(dim, rule_level)
 
 
 def _point(dim: int) -> Rule:
@@ -258,11 +255,11 @@ def _curvatures(root: dict[tuple[int, int], Value], moments: list[list[Value]]) 
 class BlackBox(Family):
     """A term that does not factor, integrated over just the unknowns that it touches.
 
-    Its program takes those and then the scales, whose `coefficient_ids` these are.
+    Its program takes those and then the scales, whose `ids` these are.
     """
 
-    def __init__(self, program: Program, monomials: Array, coefficient_ids: Array) -> None:
-        self.kernel, self.monomials, self.coefficient_ids = Kernel(program), monomials, coefficient_ids
+    def __init__(self, program: Program, monomials: Array, ids: Array) -> None:
+        self.kernel, self.monomials, self.coefficient_ids = Kernel(program), monomials, ids
         self.couplings = [Pairs(monomials.repeat(len(monomials)), np.tile(monomials, len(monomials)))]
         self._rules: dict[int, Rule] = {}
 
@@ -279,10 +276,8 @@ class BlackBox(Family):
             found = self.kernel(torch.cat([points, scales.expand(len(points), -1)], 1))
             return found["value"][:, 0], found["gradient"]
 
-        mean, covariance = (
-            torch.from_numpy(tally.monomials[self.monomials]),
-            torch.from_numpy(tally.pairs[own]).view(dim, dim),
-        )
+        mean = torch.from_numpy(tally.monomials[self.monomials])
+        covariance = torch.from_numpy(tally.pairs[own]).view(dim, dim)
         value, slopes, curvature = stein_moments(evaluate, mean, covariance, rule)
         tally.value += value
         tally.by_monomial[self.monomials] += slopes[:dim].numpy()

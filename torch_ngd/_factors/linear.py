@@ -32,8 +32,8 @@ class Coefficients(Labels):
         super().__init__(builder, 1.0)
 
     def of(self, read: Read, places: Array | None = None) -> Array:
-        coefficient_ids = self.labels(self.builder.of(read))
-        return coefficient_ids if places is None or len(coefficient_ids) == 1 else coefficient_ids[places]
+        ids = self.labels(self.builder.of(read))
+        return ids if places is None or len(ids) == 1 else ids[places]
 
     def times(self, first: Array, second: Array) -> Array:
         if not first.any() or not second.any():
@@ -64,19 +64,16 @@ class Forms:
             differences = sp.block_diag([walks.matrix, sp.identity(program.parameters)], "csr")
             self._made[program.input] = sp.csr_array(differences @ self._made[program.input])
 
-    def monomials(self, coefficient_ids: Array, unknowns: Array) -> Array:
-        keys, inverse = distinct(coefficient_ids * (self.one + 1) + unknowns)
+    def monomials(self, ids: Array, unknowns: Array) -> Array:
+        keys, inverse = distinct(ids * (self.one + 1) + unknowns)
         first = len(self.coefficient_ids)
-        self.coefficient_ids, self.unknowns = (
-            np.r_[self.coefficient_ids, keys // (self.one + 1)],
-            np.r_[self.unknowns, keys % (self.one + 1)],
-        )
+        self.coefficient_ids = np.r_[self.coefficient_ids, keys // (self.one + 1)]
+        self.unknowns = np.r_[self.unknowns, keys % (self.one + 1)]
         return first + inverse
 
     def _rows(self, values: Array, monomials: Array) -> sp.csr_array:
-        return sp.csr_array(
-            (values, monomials, np.arange(len(monomials) + 1)), (len(monomials), len(self.coefficient_ids))
-        )
+        shape = len(monomials), len(self.coefficient_ids)
+        return sp.csr_array((values, monomials, np.arange(len(monomials) + 1)), shape)
 
     def widened(self, matrix: sp.csr_array) -> sp.csr_array:
         """With a column for each monomial that there is by now."""
@@ -115,8 +112,8 @@ class Forms:
             matrix.eliminate_zeros()
             return matrix
         if degree == Degree.SCALE:
-            coefficient_ids = np.broadcast_to(self.coefficients.of(read), length)
-            return self._rows(np.ones(length), self.monomials(coefficient_ids, np.full(length, self.one)))
+            ids = np.broadcast_to(self.coefficients.of(read), length)
+            return self._rows(np.ones(length), self.monomials(ids, np.full(length, self.one)))
         places = None if read.index is None else read.index.table
         if read.length < length:
             places = np.full(length, 0 if places is None else places[0])
@@ -130,18 +127,15 @@ class Forms:
             return times_rows(matrix, constant(factor))
         return self.times_coefficients(matrix, self.coefficients.of(factor))
 
-    def times_coefficients(self, matrix: sp.csr_array, coefficient_ids: Array) -> sp.csr_array:
-        if not coefficient_ids.any() or not matrix.nnz:
+    def times_coefficients(self, matrix: sp.csr_array, ids: Array) -> sp.csr_array:
+        if not ids.any() or not matrix.nnz:
             return matrix
-        if len(coefficient_ids) == 1:
+        if len(ids) == 1:
             used, inverse = distinct(matrix.indices)
-            monomials = self.monomials(
-                self.coefficients.times(self.coefficient_ids[used], coefficient_ids), self.unknowns[used]
-            )[inverse]
+            products = self.coefficients.times(self.coefficient_ids[used], ids)
+            monomials = self.monomials(products, self.unknowns[used])[inverse]
         else:
-            products = self.coefficients.times(
-                self.coefficient_ids[matrix.indices], coefficient_ids.repeat(np.diff(matrix.indptr))
-            )
+            products = self.coefficients.times(self.coefficient_ids[matrix.indices], ids.repeat(np.diff(matrix.indptr)))
             monomials = self.monomials(products, self.unknowns[matrix.indices])
         return sp.csr_array((matrix.data, monomials, matrix.indptr), (matrix.shape[0], len(self.coefficient_ids)))
 

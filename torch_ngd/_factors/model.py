@@ -146,10 +146,9 @@ class Factors:
     def work(self) -> float:
         """Roughly the microseconds of one expectation."""
         rows = sum(family.work for family in self.others if isinstance(family, Rows))
-        boxes = sum(
-            f.kernel.lowering.cycles * (2 * len(f.monomials) + 32) for f in self.others if isinstance(f, BlackBox)
-        )
-        return costs.expectation(len(self.families), len(self.first) + rows, boxes)
+        boxes = [family for family in self.others if isinstance(family, BlackBox)]
+        cycles = sum(box.kernel.lowering.cycles * (2 * len(box.monomials) + 32) for box in boxes)
+        return costs.expectation(len(self.families), len(self.first) + rows, cycles)
 
     def each(self, function: Callable[[Item], Outcome], items: Iterable[Item], factorises: bool) -> list[Outcome]:
         """Map a function that takes expectations, on several threads. Ranks must exchange theirs in one order."""
@@ -159,9 +158,8 @@ class Factors:
 
     def microseconds(self, rule_level: int) -> float:
         """Roughly, of the quadrature in one expectation at this level of the rules."""
-        return max(
-            self.ranks.gather(sum(each.microseconds(rule_level) for each in self.others if isinstance(each, Rows)))
-        )
+        own = sum(family.microseconds(rule_level) for family in self.others if isinstance(family, Rows))
+        return max(self.ranks.gather(own))
 
     @classmethod
     def over_unknowns(cls, size: int, families: Sequence[Family], max_fill: int) -> Factors:

@@ -54,21 +54,19 @@ class _Box(NamedTuple):
 class _Kept:
     """The monomials and the coefficients that are used, numbered anew. Equal monomials become one."""
 
-    def __init__(self, forms: Forms, held: Array, monomials: list[Array], coefficient_ids: list[ArrayLike]) -> None:
+    def __init__(self, forms: Forms, held: Array, monomials: list[Array], ids: list[ArrayLike]) -> None:
         used, width = np.zeros(len(forms.coefficient_ids), bool), forms.one + 1
         for own in monomials:
             used[own] = True
-        self.coefficient_ids = np.unique(
-            np.concatenate([[0], forms.coefficient_ids[used], *coefficient_ids]).astype(np.int64)
-        )
+        self.coefficient_ids = np.unique(np.concatenate([[0], forms.coefficient_ids[used], *ids]).astype(np.int64))
         keys, numbers = distinct((self.renumbered(forms.coefficient_ids) * width + forms.unknowns)[used])
         self.numbers = np.zeros(len(used), np.int32)
         self.numbers[used] = numbers
         among_rest = np.r_[(~held).cumsum() - 1, (~held).sum()]
         self.monomials = Monomials(keys // width, among_rest[keys % width], int(among_rest[-1]))
 
-    def renumbered(self, coefficient_ids: ArrayLike) -> Array:
-        return np.asarray(np.searchsorted(self.coefficient_ids, coefficient_ids))
+    def renumbered(self, ids: ArrayLike) -> Array:
+        return np.asarray(np.searchsorted(self.coefficient_ids, ids))
 
     def design(self, matrix: sp.csr_array, alone: bool = True) -> Design:
         shape = matrix.shape[0], len(self.monomials.coefficient_ids)
@@ -108,9 +106,8 @@ class _Reader:
             node.name == "square" or (node.name == "mul" and len(set(node.reads)) == 1)
         ):
             return False
-        return (
-            self.degrees[node.reads[0]] == Degree.LINEAR and len(distinct(term.coefficient_ids)[0]) <= MAX_SQUARE_KINDS
-        )
+        is_linear = self.degrees[node.reads[0]] == Degree.LINEAR
+        return is_linear and len(distinct(term.coefficient_ids)[0]) <= MAX_SQUARE_KINDS
 
     def factors(self) -> Factors:
         forms = self.forms
@@ -128,7 +125,7 @@ class _Reader:
             forms,
             self.held,
             monomials=[*(matrix.indices for matrix in matrices), *(box.unknowns for box in boxes)],
-            coefficient_ids=[
+            ids=[
                 *(column for e in expressions for column in e.coefficient_ids),
                 [each.coefficient_id for each in squares],
                 scales,
@@ -158,13 +155,11 @@ class _Reader:
             matrix = forms.times_coefficients(forms.at(term.node, term.places), term.coefficient_ids)
             return sp.csr_array((weights @ matrix)[None])
         if degree == Degree.CONSTANT:
-            weights, coefficient_ids = weights * constant(Read(term.node))[term.places], term.coefficient_ids
+            weights, ids = weights * constant(Read(term.node))[term.places], term.coefficient_ids
         else:
-            coefficient_ids = self.coefficients.times(
-                term.coefficient_ids, self.coefficients.of(Read(term.node), term.places)
-            )
-        kinds, inverse = distinct(coefficient_ids)
-        sums = np.bincount(inverse, weights) if len(coefficient_ids) > 1 else weights.sum(keepdims=True)
+            ids = self.coefficients.times(term.coefficient_ids, self.coefficients.of(Read(term.node), term.places))
+        kinds, inverse = distinct(ids)
+        sums = np.bincount(inverse, weights) if len(ids) > 1 else weights.sum(keepdims=True)
         monomials = forms.monomials(kinds, np.full(len(kinds), forms.one))
         return sp.csr_array((sums, monomials, [0, len(monomials)]), (1, len(forms.coefficient_ids)))
 
@@ -235,12 +230,10 @@ class _Reader:
         given: dict[Node, Value] = {self.program.input: Value(self.builder, new, places.shape, places)}
         return new, Rewriter(self.builder, given).values(value.whole() for value in values)
 
-    def _coefficient_program(self, coefficient_ids: Array) -> Program:
+    def _coefficient_program(self, ids: Array) -> Program:
         """From the scales and a cotangent, the "coefficients" and the cotangent's "gradient"."""
         scales = np.flatnonzero(self.held)
-        new, (coefficients,) = self._over(
-            scales, len(coefficient_ids), [self.coefficients.labelled(coefficient_ids, DOUBLE)]
-        )
+        new, (coefficients,) = self._over(scales, len(ids), [self.coefficients.labelled(ids, DOUBLE)])
         cotangent = Value(self.builder, new, (new.size,))[len(scales) :].map("detach")
         outputs = {"value": (coefficients * cotangent).sum().read(), "coefficients": coefficients.whole()}
         return differentiated(Program(new, outputs, CPU))

@@ -115,10 +115,8 @@ class SmallGroups:
                 monomials.append(family.monomials)
             for design in getattr(family, "designs", ()):
                 monomials += [design.columns] if family in simple else [design.columns, design.sparse.indices]
-        return (
-            np.bincount(self.factors.monomials.unknowns[np.concatenate(monomials)], minlength=len(self.factors.rest))
-            > 0
-        )
+        unknowns = self.factors.monomials.unknowns[np.concatenate(monomials)]
+        return np.bincount(unknowns, minlength=len(self.factors.rest)) > 0
 
     def _members(self, family: Rows) -> _Members:
         matrix, unknowns = family.designs[0].sparse.copy(), self.factors.monomials.unknowns
@@ -155,9 +153,8 @@ class SmallGroups:
         return np.hstack([self._profile(tally, sds[self.effects], part, NOISE)[0] for part in parts])
 
     def expect(self, scales: Array, loc: Array, precision: SparsePrecision, rule_level: int) -> Expectation:
-        return self._expect(
-            scales, loc, precision.conditional_sd.numpy()[self.effects], precision.covariances, rule_level
-        )[0]
+        sds = precision.conditional_sd.numpy()[self.effects]
+        return self._expect(scales, loc, sds, precision.covariances, rule_level)[0]
 
     def _expect(
         self, scales: Array, loc: Array, sds: Array, covariances: Array, rule_level: int

@@ -34,10 +34,8 @@ class Term(NamedTuple):
     coefficient_ids: Array = _NO_COEFFICIENT
 
     def rows(self, chosen: Array) -> Term:
-        weights, coefficient_ids = (
-            each if len(each) == 1 else each[chosen] for each in (self.weights, self.coefficient_ids)
-        )
-        return Term(self.node, self.places[chosen], weights, coefficient_ids)
+        weights, ids = (each if len(each) == 1 else each[chosen] for each in (self.weights, self.coefficient_ids))
+        return Term(self.node, self.places[chosen], weights, ids)
 
     def through(self, read: Read, sign: float = 1.0) -> Term:
         return Term(read.node, _followed(read, self.places), self.weights * sign, self.coefficient_ids)

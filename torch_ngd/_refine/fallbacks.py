@@ -16,7 +16,7 @@ from .answer import Merit, Refinement
 from .posterior import Draws
 from .sampling import TYPICAL_ERROR, WANTED
 
-# As many are stored as chains usually keep. They are resampled from five times as many, so that few repeat.
+# Twice the draws of a summary are stored. They are resampled from five times as many, so that few repeat.
 STORED_DRAWS, IMPORTANCE_DRAWS = 8000, 40_000
 
 

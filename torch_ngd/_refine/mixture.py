@@ -112,7 +112,7 @@ class Mixture(Posterior):
 
     def quantiles(self, levels: Tensor) -> Tensor:
         distinct, which = levels.round(decimals=14).unique(return_inverse=True)
-        size = rows_within(CHUNK_ELEMENTS, (16 * len(distinct) * len(self.weights)))
+        size = rows_within(CHUNK_ELEMENTS, 16 * len(distinct) * len(self.weights))
         parts = zip(self.locs.split(size, 1), self.sds.where(self.sds > 0, self.sd).split(size, 1), strict=True)
         found = torch.cat([_normal_mixture_quantiles(self.weights, *part, distinct) for part in parts], 1)[which]
         if self.margins is not None:
