@@ -20,7 +20,7 @@ from ..._base.seeding import derive
 from ..._verdict.checks.importance import log_mean_error
 from . import surrogate
 from .factored import Factored
-from .profiles import Chart
+from .profiles import WIDENING, Chart
 from .ridges import Patches, cover
 from .structures import Node
 
@@ -232,7 +232,7 @@ def _adapted(scores: Tensor, found: Nest, root: Tensor) -> tuple[Tensor, Tensor]
     weights, trust = found.weights, found.effective / (found.effective + len(root))
     mean = weights @ scores
     spread = (weights * (scores - mean).T) @ (scores - mean)
-    root = torch.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
+    root = WIDENING * torch.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
     return mean, root / root.norm(dim=1, keepdim=True).clamp(max=1)  # No narrower than the profiles, for their tails.
 
 
