@@ -397,9 +397,9 @@ def test_a_fit_whose_factors_fail_goes_on_without_them(fault, eagerly, monkeypat
     assert result.converged and max(gaussian_errors(result, plain)) < 0.1
 
 
-def test_a_small_fit_that_drags_on_goes_over_to_factors_only_if_they_would_be_quicker(monkeypatch):
+def test_a_small_fit_that_drags_on_goes_over_to_factors_only_if_they_give_it_a_good_start(monkeypatch):
     y = torch.bernoulli(torch.rand(12, 1).expand(-1, 8))
     monkeypatch.setattr(Router, "_first_dense_step", lambda self, points=None: 5 * costs.SLIGHT_STEP if points else 0)
     assert fit_model(one_way, (y,)).evaluation.path == "factors"
-    monkeypatch.setattr(costs, "FAMILY_OVERHEAD", costs.SECOND)
+    monkeypatch.setattr(costs, "BETTER_START", 0)
     assert fit_model(one_way, (y,)).evaluation.path != "factors"

@@ -136,9 +136,10 @@ class FactorObjective(PotentialObjective):
         return Gaussian(gaussian.loc, moved or SparsePrecision.diagonal(precision.conditional_sd, self.pattern))
 
     @property
-    def microseconds(self) -> float:
-        """Of one step, roughly, with the first rule that may end a fit."""
-        return self.sizes[self.first_final] * self.factors.work
+    def affords_best_start(self) -> bool:
+        """Whether `better_start` may search for the best Gaussian's scales, and not only for their evidence's mode."""
+        factors, count = self.factors, len(self.factors.held)
+        return count * (count * factors.work + factors.pattern.microseconds) < costs.BETTER_START
 
     def check_cost(self, near: Gaussian) -> None:
         """Raise `TooDearError` if, around this rough answer, the factors need too fine a rule."""
@@ -194,8 +195,7 @@ class FactorObjective(PotentialObjective):
         fit, covariance = fitter.mode(fit)
         variances = np.minimum(covariance.diagonal(), 1)
         # The best Gaussian covers a small part of a wide scale's posterior, and prefers parts that it can make wide.
-        cost = len(variances) * (len(variances) * factors.work + factors.pattern.microseconds)
-        if (variances > WIDE_SD**2).any() and cost < costs.BETTER_START:
+        if (variances > WIDE_SD**2).any() and self.affords_best_start:
             joint = JointFitter(factors, partial(self._log_width, variances=variances))
             if (start := joint.near(fit.scales, fit)) is not None:
                 fit = joint.mode(start, covariance)[0]

@@ -230,7 +230,7 @@ class Router:
         if not (is_whole and self._has_default_rule and self.options.is_default_update):
             return None
         repays = self.dim > costs.SMALL or self._first_dense_step() > costs.SLIGHT_STEP
-        # A small hierarchy goes over to factors too, once its dense steps have cost what a whole fit by those would.
+        # A small hierarchy is read too, once its fit has gone on as long as a large one's would.
         spent = state.steps * self._first_dense_step(record.points) if record else 0
         if not (repays or state.by_factors or spent > 10 * costs.SLIGHT_STEP):
             return None
@@ -241,8 +241,8 @@ class Router:
             from .._factors.objective import FactorObjective
 
             self._factored = FactorObjective(potential, factors, self._affords_factors)
-        if not (repays or state.by_factors or spent > costs.FACTOR_STEPS * self._factored.microseconds):
-            potential.fast_path.release_factors()
+        if not (repays or state.by_factors or self._factored.affords_best_start):
+            potential.fast_path.release_factors()  # From their mode it would have further to go than it has now.
             return None
         return self._factored
 
