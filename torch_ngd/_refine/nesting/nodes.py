@@ -20,10 +20,12 @@ from ..._base.seeding import derive
 from ..._verdict.checks.importance import log_mean_error
 from . import surrogate
 from .factored import Factored
-from .profiles import WIDENING, Chart
+from .profiles import Chart
 from .ridges import Patches, cover
 from .structures import Node
 
+# Later proposals are widened by this factor, to cover the tails. Much more would leave too few of the nodes effective.
+WIDENING = 1.1
 # If fewer of the nodes than this are effective, the scales lie on a ridge, which runs further than any profile.
 EFFICIENT = 0.7
 # The points at which a surrogate is weighed. They cost little, and give the scales' quantiles out to 3.5 sds.

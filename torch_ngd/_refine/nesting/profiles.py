@@ -22,8 +22,8 @@ from .structures import Node
 
 # A profile ends this many nats below its top, or after this many nodes a side.
 DEPTH, MAX_WALK = 9.0, 16
-# To cover the tails, a proposal for the nodes is flattened by this power, or a Gaussian one widened by this factor.
-TEMPERING, WIDENING = 0.7, 1.25
+# The profiles are flattened by this power, to cover the tails.
+TEMPERING = 0.7
 # The points at which a profile is tabulated: at least 16 between two nodes.
 GRID = 512
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .factored import Factored
-from .profiles import TEMPERING, WIDENING
+from .profiles import TEMPERING
 from .structures import Node
 
 # A patch is probed this many sds along each axis, where a Gaussian has fallen by 4.5 nats. The axis is shortened while
@@ -21,8 +21,8 @@ PROBE, STEEPEST = 3.0, 8.0
 UNCOVERED, DEPTH = 0.75, 5.0
 # A flat top says little about the width.
 LONGEST_AXIS = 1.2
-# A posterior that takes more patches than this is left to chains.
-MOST_PATCHES = 100
+# Patches are widened by this factor, so that they overlap. A posterior that takes more of them is left to chains.
+WIDENING, MOST_PATCHES = 1.25, 100
 
 
 @dataclass(frozen=True)
