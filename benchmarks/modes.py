@@ -85,7 +85,8 @@ def main():
             torch.manual_seed(seed)
             model, start, is_right = kind()
             start = init_to_value(values={name: torch.tensor(value) for name, value in start.items()})
-            seconds, better = timed(fit(model, seed=seed, progress=False, init_loc_fn=start).refine)
+            result = fit(model, seed=seed, progress=False, init_loc_fn=start)
+            seconds, better = timed(lambda result=result: result.refine(progress=False))
             outcomes.append(1 if not better.diagnose().reliable else 0 if is_right(better.summary()) else 2)
             total += seconds
         row(kind.__name__, *map(outcomes.count, range(3)), total / options.each)
