@@ -5,7 +5,6 @@ import sys
 import warnings
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pyro
 import torch
 from pyro.infer import SVI, Trace_ELBO
@@ -16,18 +15,14 @@ from torch_ngd.pyro import fit
 from . import references
 from .common import describe_machine, heading, row, timed
 from .models import catalogue
+from .models.posteriors import Reference
 
 MODEL, SITES = "pupils_slopes", ("beta", "scales", "school_sd", "noise")
 
 
 def error(draws, reference):
     """The largest in a mean, in sds, or in a log sd, among the coefficients and the scales."""
-    worst = 0.0
-    for name in SITES:
-        values = np.asarray(draws[name]).reshape(len(draws[name]), -1)
-        mean, sd = np.ravel(reference[name]["mean"]), np.ravel(reference[name]["std"])
-        worst = max(worst, *np.abs((values.mean(0) - mean) / sd), *np.abs(np.log(values.std(0) / sd)))
-    return float(worst)
+    return max(Reference.of_moments({name: reference[name] for name in SITES}).errors(draws))
 
 
 def ours(reference):

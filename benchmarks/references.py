@@ -26,7 +26,7 @@ HEAVY_TAILED = {"horseshoe": ("slab", "local", "global"), "seeds": ("tau",)}
 
 
 def load(name):
-    """By site, the `mean` and `std` of its first elements, and their fewest effective draws, `ess`. Or None."""
+    """By site, its `mean` and `std`, and the fewest effective draws of its first elements, `ess`. Or None."""
     path = FOLDER / f"{name}.json"
     if name in NAMES and not path.exists():
         print(f"{name} has no reference yet: run `python -m benchmarks.references POSTERIORDB --only {name}`.")

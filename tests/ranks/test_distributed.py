@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 
@@ -81,18 +82,21 @@ def main(rank, folder):
     close_process_group()
 
 
-def test_two_ranks_equal_one_process_and_fail_together(tmp_path):
-    command = [
-        sys.executable,
-        "-c",
-        "import sys, tests.ranks.test_distributed as t; t.main(int(sys.argv[1]), sys.argv[2])",
-    ]
-    ranks = [subprocess.Popen([*command, str(rank), tmp_path], cwd=ROOT, env=LOOPBACK) for rank in range(2)]
+@contextmanager
+def two_ranks(module, folder):
+    """Processes that run the module's `main(rank, folder)`. None outlives the block."""
+    command = [sys.executable, "-c", f"import sys, {module} as t; t.main(int(sys.argv[1]), sys.argv[2])"]
+    ranks = [subprocess.Popen([*command, str(rank), folder], cwd=ROOT, env=LOOPBACK) for rank in range(2)]
     try:
-        assert [process.wait(180) for process in ranks] == [0, 0]
+        yield ranks
     finally:
         for process in ranks:
             process.kill()
+
+
+def test_two_ranks_equal_one_process_and_fail_together(tmp_path):
+    with two_ranks(__name__, tmp_path) as ranks:
+        assert [process.wait(180) for process in ranks] == [0, 0]
     alone = everything(slice(None), None)
     for rank in range(2):
         found = torch.load(tmp_path / f"{rank}.pt")

@@ -2,8 +2,6 @@
 
 import os
 import pickle
-import subprocess
-import sys
 import time
 import warnings
 from datetime import timedelta
@@ -15,7 +13,7 @@ import torch
 import torch.distributed
 
 from ..helpers import close, errors, fit, fit_model
-from .test_distributed import LOOPBACK, ROOT
+from .test_distributed import two_ranks
 
 GROUPS, ITEMS, ROWS = 450, 30, 2400
 
@@ -109,18 +107,9 @@ def main(rank, folder):
 
 @pytest.mark.filterwarnings("ignore::torch_ngd.ConvergenceWarning")
 def test_two_ranks_give_one_processs_posterior_and_fail_together(tmp_path):
-    command = [
-        sys.executable,
-        "-c",
-        "import sys, tests.ranks.test_sharding as t; t.main(int(sys.argv[1]), sys.argv[2])",
-    ]
-    ranks = [subprocess.Popen([*command, str(rank), tmp_path], cwd=ROOT, env=LOOPBACK) for rank in range(2)]
-    try:
+    with two_ranks(__name__, tmp_path) as ranks:
         alone = answers(slice(None))
         assert [process.wait(300) for process in ranks] == [0, 0]
-    finally:
-        for process in ranks:
-            process.kill()
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert [each[0][1:3] for each in alone.values()] == [(True, "nesting"), (True, "chains")]
     for name, (facts, *moments) in alone.items():
